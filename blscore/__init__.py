@@ -1,0 +1,35 @@
+"""Boosted optimal weighted least squares: where to evaluate an expensive function.
+
+>>> import blscore as bls
+>>> from scipy import stats
+>>> space = bls.PolynomialSpace(stats.uniform(-1, 2), degree=3)
+>>> design = bls.build_design(space, rng=0)
+>>> surrogate = design.fit(design.points[:, 0] ** 3)
+>>> surrogate([0.5]).round(12)
+array([0.125])
+"""
+
+from ._design import Design, fit
+from ._errors import BlsWarning, ConditioningError
+from ._plan import DesignPlan, build_design
+from ._polynomial import PolynomialSpace
+from ._space import Space
+from ._stability import sample_size, stability
+from ._subsample import subsample
+from ._surrogate import Surrogate
+
+__all__ = [
+    "BlsWarning",
+    "ConditioningError",
+    "Design",
+    "DesignPlan",
+    "PolynomialSpace",
+    "Space",
+    "Surrogate",
+    "build_design",
+    "fit",
+    "sample_size",
+    "stability",
+    "subsample",
+]
+__version__ = "0.1.0"

@@ -1,0 +1,89 @@
+"""Argument checks. Every message starts with the name of the argument at fault."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low:,}, got {value}")
+    if high is not None and int(value) > high:
+        raise ValueError(f"{name} must be at most {high:,}, got {value}")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
+    return float(value)
+
+
+def point_count(name: str, value: Any, m: int) -> int:
+    count = integer(name, value, 1)
+    if count < m:
+        raise ValueError(f"{name} must be at least the dimension of the space, {m}, got {count}")
+    return count
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    message = f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}"
+    if not isinstance(value, str):
+        raise TypeError(message)
+    near = difflib.get_close_matches(value.lower(), list(choices), n=1)
+    raise ValueError(f"{message}; did you mean {near[0]!r}?" if near else message)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        rule = "a non-negative integer, a numpy.random.Generator or None"
+        raise type(error)(f"rng must be {rule}, got {rng!r}") from None
+
+
+def finite_array(name: str, value: ArrayLike) -> Floats:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    # The extremes reveal any NaN or infinity without a temporary the size of the array.
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        bad = np.atleast_1d(array)[tuple(where)]
+        raise ValueError(f"{name} must be finite, got {bad} in row {where[0]}")
+    return array
+
+
+def points(value: ArrayLike, n_inputs: int, name: str = "points") -> Floats:
+    array = finite_array(name, value)
+    if n_inputs == 1 and array.ndim < 2:
+        array = array.reshape(-1, 1)
+    if array.ndim != 2 or array.shape[1] != n_inputs:
+        raise ValueError(
+            f"{name} must have shape (n, {n_inputs}), one column per input, got {array.shape}"
+        )
+    return array
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy that neither the caller's later edits nor the user's can change."""
+    copy = np.array(array, order="C")
+    copy.setflags(write=False)
+    return copy

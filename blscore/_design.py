@@ -1,0 +1,120 @@
+"""Weighted points, and the least-squares fit from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from . import _checks
+from ._checks import Floats
+from ._errors import warn
+from ._space import Space, checked_space
+from ._stability import DELTA, z_of_rows
+from ._surrogate import Surrogate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Points, their weights, and the certificate Z. Made by `build_design` or `from_points`.
+
+    Attributes
+    ----------
+    space
+        The space that the design is for.
+    points, weights
+        Arrays of shape (n, d) and (n,).
+    z
+        ‖G - I‖₂ for these points and weights.
+    delta
+        The bound on Z that was asked for.
+    n_drawn
+        The size of the sample before any point was removed.
+    rounds
+        How many rounds of candidates were drawn.
+    """
+
+    space: Space
+    points: Floats
+    weights: Floats
+    z: float
+    delta: float
+    n_drawn: int
+    rounds: int
+
+    def __post_init__(self) -> None:
+        for name in ("points", "weights"):
+            object.__setattr__(self, name, _checks.read_only(getattr(self, name)))
+
+    def __repr__(self) -> str:
+        verdict = "stable" if self.stable else "not stable"
+        size = f"{len(self.points)} points for m = {self.space.dim}"
+        return f"<Design: {size}, Z = {self.z:.3g}, {verdict}>"
+
+    @property
+    def stable(self) -> bool:
+        """Whether Z ≤ delta."""
+        return self.z <= self.delta
+
+    @classmethod
+    def from_points(
+        cls,
+        space: Space,
+        points: ArrayLike,
+        *,
+        weights: str | ArrayLike = "optimal",
+        delta: float = DELTA,
+    ) -> "Design":
+        """The design with these points, however they were chosen. `weights` is as for `fit`."""
+        points = _checks.points(points, checked_space(space).n_inputs)
+        n, delta = len(points), _checks.fraction("delta", delta)
+        if n < space.dim:
+            raise ValueError(
+                f"points must have at least as many rows as the space has functions, "
+                f"{space.dim}, got {n}; add points or lower the degree"
+            )
+        if isinstance(weights, str):
+            if _checks.choice("weights", weights, ("optimal", "uniform")) == "optimal":
+                z = z_of_rows(space._rows(points))
+                return cls(space, points, space.weight(points), z, delta, n, 1)
+            weights = np.ones(n)
+        weights = _checks.finite_array("weights", weights)
+        if weights.shape != (n,):
+            raise ValueError(f"weights must have shape ({n},), got {weights.shape}")
+        if weights.min() < 0:
+            raise ValueError(f"weights must not be negative, got {weights.min()}")
+        z = z_of_rows(space._basis(points) * np.sqrt(weights)[:, None])
+        return cls(space, points, weights, z, delta, n, 1)
+
+    def fit(self, values: ArrayLike) -> Surrogate:
+        """Fit (n,) or (n, k) values taken at `points`. Warns if the design is not stable."""
+        values = _checks.finite_array("values", values)
+        n, m = len(self.points), self.space.dim
+        if values.ndim not in (1, 2) or len(values) != n or not values.size:
+            raise ValueError(
+                f"values must have shape ({n},) or ({n}, k), one row per point, got {values.shape}"
+            )
+        # Where every basis function is zero the weight is infinite, and the point says nothing.
+        roots = np.sqrt(np.where(np.isfinite(self.weights), self.weights, 0))
+        rows = self.space._basis(self.points) * roots[:, None]
+        # Pivoted QR: the normal equations would square the condition of an unstable fit.
+        solution, _, rank, _ = linalg.lstsq(rows, (values.T * roots).T, lapack_driver="gelsy")
+        if not self.stable:
+            lost = f", and they determine only {rank} of {m} coefficients" if rank < m else ""
+            warn(
+                f"the fit may be unstable: its points have Z = {self.z:.3g}, above {self.delta}"
+                f"{lost}; use more points, a lower degree, or a stable design from build_design"
+            )
+        return Surrogate(self.space, solution, self.z)
+
+
+def fit(
+    space: Space, points: ArrayLike, values: ArrayLike, *, weights: str | ArrayLike = "optimal"
+) -> Surrogate:
+    """The function of `space` nearest to `values` at `points`, by weighted least squares.
+
+    `values` is (n,), or (n, k) for k outputs. `weights` is ``"optimal"``, for points from the
+    optimal measure; ``"uniform"``, for points from the inputs' own distribution; or an (n,)
+    array. Warns with `BlsWarning` if Z is above 0.9.
+    """
+    return Design.from_points(space, points, weights=weights).fit(values)

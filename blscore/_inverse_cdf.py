@@ -1,0 +1,120 @@
+"""Inverse-transform sampling from squared orthonormal polynomials.
+
+On each cell of an adaptive grid the density is replaced by a straight line of the same mass.
+The CDF is then quadratic and increasing, even where the density has a double zero, and
+inverts with one square root.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from ._checks import Floats, Ints
+from ._jit import kernel
+from ._measures import Family, Measure
+
+# The promise is 1e-8; the rest is room for error in the error estimate.
+_TOLERANCE = 5e-9
+_NODES, _WEIGHTS = legendre.leggauss(5)
+_TO_LEGENDRE = legendre.legvander(_NODES, 4) * _WEIGHTS[:, None] * (np.arange(5) + 0.5)
+# The largest change in a cell's CDF that Legendre terms 2, 3 and 4 of unit size can make.
+_CDF_EFFECT = np.array([0.0963, 0.0625, 0.0466])
+
+
+class InverseCdf(NamedTuple):
+    """Several densities on one grid, a row each."""
+
+    edges: Floats
+    cdf: Floats  # at the edges
+    tilt: Floats  # the density in a cell is proportional to 1 + tilt * s, for s in [-1, 1]
+    guide: NDArray[np.int32]  # the first cell that each equal slice of [0, 1) reaches
+
+    def draw(
+        self, measure: Measure, rows: Ints, uniforms: Floats, column: int, out: Floats
+    ) -> None:
+        """Set out[i, column] to the quantile uniforms[i, column] of density rows[i].
+
+        `rows` is not read when there is a single density.
+        """
+        placement = (measure.centre, measure.scale, measure.low, measure.high)
+        _invert(self.edges, self.cdf, self.tilt, self.guide, placement, rows, uniforms, column, out)
+
+
+@functools.lru_cache(maxsize=64)
+def inverse_cdf(family: Family, degrees: tuple[int, ...], *, pooled: bool) -> InverseCdf:
+    """The table for the densities p_k² dμ, k in `degrees`; if `pooled`, for their average."""
+    edges = family.grid(max(degrees))
+    while True:
+        widths = np.diff(edges)
+        nodes = edges[:-1, None] + widths[:, None] * (_NODES + 1) / 2
+        densities = _squares(family, degrees, nodes)
+        masses, tilts, worst = [], [], np.zeros_like(widths)
+        for density in (
+            [functools.reduce(np.add, densities) / len(degrees)] if pooled else densities
+        ):
+            series = density @ _TO_LEGENDRE * widths[:, None]
+            mass = series[:, 0].copy()
+            slope = np.clip(series[:, 1], -mass, mass)
+            error = np.abs(series[:, 2:]) @ _CDF_EFFECT + np.abs(series[:, 1] - slope) / 4
+            worst = np.maximum(worst, error)
+            masses.append(mass)
+            tilts.append(slope / np.maximum(mass, 1e-300))
+        if worst.max() <= _TOLERANCE:
+            return _tabulate(edges, np.array(masses), np.array(tilts))
+        # The error is cubic in the width. Aiming a little lower saves further passes.
+        pieces = np.where(worst > _TOLERANCE, np.ceil(1.15 * np.cbrt(worst / _TOLERANCE)), 1)
+        position = np.concatenate([[0], np.cumsum(pieces)])
+        edges = np.interp(np.arange(position[-1] + 1), position, edges)
+
+
+def _squares(family: Family, degrees: tuple[int, ...], t: Floats) -> Iterator[Floats]:
+    """p_k(t)² times the density. Starting from the density's root keeps every term bounded."""
+    a, b = family.recurrence(max(degrees) + 1)
+    previous, current, wanted = np.zeros_like(t), family.root_density(t), set(degrees)
+    for k in range(max(degrees) + 1):
+        if k in wanted:
+            yield current**2
+        previous, current = current, ((t - a[k]) * current - b[k] * previous) / b[k + 1]
+
+
+def _tabulate(edges: Floats, masses: Floats, tilts: Floats) -> InverseCdf:
+    cdf = np.pad(np.cumsum(masses, axis=1), [(0, 0), (1, 0)])
+    cdf /= cdf[:, -1:]
+    # A power of two makes u * slices exact. A lone density can afford a finer guide.
+    slices = 1 << (len(edges).bit_length() + (2 if len(cdf) == 1 else -1))
+    starts = np.arange(slices) / slices
+    guide = np.array([np.searchsorted(row, starts, side="right") - 1 for row in cdf], np.int32)
+    return InverseCdf(edges, cdf, tilts, guide)
+
+
+@kernel()
+def _invert(
+    edges: Floats,
+    cdf: Floats,
+    tilt: Floats,
+    guide: NDArray[np.int32],
+    placement: tuple[float, float, float, float],
+    rows: Ints,
+    uniforms: Floats,
+    column: int,
+    out: Floats,
+) -> None:
+    centre, scale, low, high = placement
+    one = np.uint64(1)  # unsigned indices spare numba's test for negative ones
+    for i in range(len(out)):
+        row = np.uint64(rows[i] if len(cdf) > 1 else 0)
+        u = uniforms[i, column]
+        cell = np.uint64(guide[row, np.uint32(u * guide.shape[1])])
+        cell += np.uint64(cdf[row, cell + one] <= u)  # the usual step, without a branch
+        while cdf[row, cell + one] <= u:
+            cell += one
+        below, mass = u - cdf[row, cell], cdf[row, cell + one] - cdf[row, cell]
+        slope = tilt[row, cell] * mass
+        left = mass - slope
+        root = np.sqrt(max(left * left + 4 * slope * below, 0.0))
+        t = edges[cell] + (edges[cell + one] - edges[cell]) * 2 * below / (left + root + 1e-300)
+        out[i, column] = min(max(centre + scale * t, low), high)

@@ -1,0 +1,29 @@
+"""Resampling: the best of many candidate samples."""
+
+import math
+
+from ._space import Space
+from ._stability import z_of_rows
+from ._streams import Stream
+
+_POINTS_PER_BATCH = 2**15
+# The screen rounds differently from z_of_rows. Near ties pass it, and z_of_rows alone decides.
+_MARGIN = 1e-9
+
+
+def resample(space: Space, stream: Stream, n: int, start: int, stop: int) -> tuple[float, int]:
+    """The least Z among candidates start to stop - 1, and the first candidate that has it."""
+    best_z, best = math.inf, start
+    batch = max(1, _POINTS_PER_BATCH // (n * space.n_inputs))
+    for first in range(start, stop, batch):
+        candidates = space._candidates(stream, n, first, min(first + batch, stop))
+        next_contender = space._screen(candidates)
+        i = 0 if first == start else next_contender(0, best_z + _MARGIN)
+        while i < len(candidates):
+            z = z_of_rows(space._rows(candidates[i]))
+            if z < best_z:
+                best_z, best = z, first + i
+            if best_z == 0:
+                return best_z, best
+            i = next_contender(i + 1, best_z + _MARGIN)
+    return best_z, best

@@ -1,0 +1,95 @@
+"""What every approximation space offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._checks import Floats, Seed
+from ._streams import Stream
+
+# Room for each candidate of a space that takes an unknown number of random values.
+_STRETCH = 2**48
+
+
+class Space(ABC):
+    """An m-dimensional space of functions, with a basis orthonormal for the inputs' law μ."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The number m of basis functions."""
+
+    @property
+    @abstractmethod
+    def n_inputs(self) -> int:
+        """The number d of inputs."""
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        """The (n, m) values of the orthonormal basis at the (n, d) points `x`."""
+        return self._basis(_checks.points(x, self.n_inputs, "x"))
+
+    def weight(self, x: ArrayLike) -> Floats:
+        """The optimal weights m / Σ φ_j(x)², one for each point."""
+        points = _checks.points(x, self.n_inputs, "x")
+        weights = np.empty(len(points))
+        with np.errstate(divide="ignore", over="ignore"):
+            for block, values in self._blocks(points):
+                weights[block] = self.dim / np.einsum("ij,ij->i", values, values)
+        return weights
+
+    def sample_optimal(self, n: int, rng: Seed = None) -> Floats:
+        """(n, d) independent draws from the optimal measure, dμ / weight."""
+        return self._draw_optimal(_checks.integer("n", n, 0), _checks.generator(rng))
+
+    def sample_inputs(self, n: int, rng: Seed = None) -> Floats:
+        """(n, d) independent draws from μ."""
+        return self._draw_inputs(_checks.integer("n", n, 0), _checks.generator(rng))
+
+    @abstractmethod
+    def _basis(self, points: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _draw_optimal(self, n: int, rng: np.random.Generator) -> Floats: ...
+
+    @abstractmethod
+    def _draw_inputs(self, n: int, rng: np.random.Generator) -> Floats: ...
+
+    def _blocks(self, points: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Basis values in cache-sized pieces."""
+        size = max(64, 2**16 // self.dim)
+        for start in range(0, len(points), size):
+            block = slice(start, start + size)
+            yield block, self._basis(points[block])
+
+    def _rows(self, points: Floats) -> Floats:
+        """Basis values times the root of the optimal weight: rows of length √m."""
+        values = self._basis(points)
+        squares = np.einsum("ij,ij->i", values, values)
+        if not math.isfinite(squares.sum()):
+            row = int(np.argmax(np.nan_to_num(squares, nan=np.inf)))
+            raise ValueError(
+                f"points has a row too far from the inputs' range for the basis to be "
+                f"computed: row {row}, {points[row]}"
+            )
+        values *= np.sqrt(self.dim / np.maximum(squares, 1e-300))[:, None]
+        return values
+
+    def _candidates(self, stream: Stream, n: int, start: int, stop: int) -> Floats:
+        """Candidates start to stop - 1, shape (stop - start, n, d), each from its own stretch."""
+        draws = [self._draw_optimal(n, stream.at(i * _STRETCH)) for i in range(start, stop)]
+        return np.stack(draws)
+
+    def _screen(self, candidates: Floats) -> Callable[[int, float], int]:
+        """A function of (start, bar) that skips candidates known to have Z ≥ bar."""
+        return lambda start, bar: start
+
+
+def checked_space(space: Any) -> Space:
+    if not isinstance(space, Space):
+        raise TypeError(f"space must be a Space, such as PolynomialSpace(...), got {space!r}")
+    return space

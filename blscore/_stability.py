@@ -1,0 +1,57 @@
+"""The stability measure Z, and the sample size that makes it small."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._checks import Floats
+from ._space import Space, checked_space
+
+DELTA = 0.9
+ETA = 0.01
+MAX_RESAMPLES = 10**12
+
+
+def sample_size(m: int, *, delta: float = DELTA, eta: float = ETA, n_resamples: int = 1) -> int:
+    """The number of points for which the best of `n_resamples` samples has Z ≤ `delta`.
+
+    That holds with probability at least 1 - `eta` in any space of dimension `m`.
+    Each sample may then fail with probability ``eta ** (1 / n_resamples)``.
+
+    >>> sample_size(6), sample_size(6, n_resamples=100)
+    (134, 48)
+    """
+    m = _checks.integer("m", m, 1)
+    delta, eta = _checks.fraction("delta", delta), _checks.fraction("eta", eta)
+    n_resamples = _checks.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
+    if delta < 1e-6:
+        raise ValueError(f"delta must be at least 1e-06 for a sample size to exist, got {delta}")
+    return math.ceil(m * (math.log(2 * m) - math.log(eta) / n_resamples) / chernoff_rate(delta))
+
+
+def stability(space: Space, points: ArrayLike) -> float:
+    """Z = ‖G - I‖₂, where G is the Gram matrix of the basis at `points`, optimally weighted.
+
+    Near 0 is stable. Below 1, the least-squares fit is unique and its error is bounded.
+    """
+    points = _checks.points(points, checked_space(space).n_inputs)
+    if not len(points):
+        raise ValueError("points must have at least one row, got none")
+    return z_of_rows(space._rows(points))
+
+
+def chernoff_rate(delta: float) -> float:
+    """The paper's d_δ."""
+    return (1 + delta) * math.log1p(delta) - delta
+
+
+def z_of_rows(rows: Floats) -> float:
+    """Z from weighted basis values, one point a row."""
+    n, m = rows.shape
+    gram = (rows.T @ rows if n >= m else rows @ rows.T) / n
+    if not math.isfinite(gram.trace()):
+        return math.inf
+    spectrum = np.linalg.eigvalsh(gram)
+    return float(max(spectrum[-1] - 1, 1 - spectrum[0] if n >= m else 1))

@@ -1,0 +1,31 @@
+"""Random streams that can be entered at any position."""
+
+import numpy as np
+
+from . import _checks
+from ._checks import Seed
+
+_ROUND_LENGTH = 2**100
+
+
+def draw_key(rng: Seed) -> int:
+    """The 128 bits behind all of a design's randomness."""
+    high, low = _checks.generator(rng).bit_generator.random_raw(2)
+    return int(high) << 64 | int(low)
+
+
+class Stream:
+    """The random numbers of one round. Whoever reads a position gets the same values."""
+
+    def __init__(self, key: int, round_number: int) -> None:
+        # DXSM, unlike plain PCG64, shows no correlation between far-apart stretches.
+        self._bits = np.random.PCG64DXSM(key)
+        self._bits.advance(round_number * _ROUND_LENGTH)
+        self._origin = self._bits.state
+        self._generator = np.random.Generator(self._bits)
+
+    def at(self, position: int) -> np.random.Generator:
+        """The generator, moved to `position`; a uniform number takes one step."""
+        self._bits.state = self._origin
+        self._bits.advance(position)
+        return self._generator

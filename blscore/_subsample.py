@@ -1,0 +1,77 @@
+"""Subsampling: keep as few points as stability allows."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._checks import Floats, Ints, Seed
+from ._errors import warn
+from ._greedy import removals
+from ._space import Space, checked_space
+from ._stability import DELTA, z_of_rows
+
+GREEDY_RULES = ("fast", "exact")
+# A step's Z comes from an updated matrix; this keeps the recomputed Z on the safe side of δ.
+_ROUNDING = 1e-12
+
+
+def subsample(
+    space: Space,
+    points: ArrayLike,
+    *,
+    method: str,
+    delta: float = DELTA,
+    n_min: int | None = None,
+    budget: int | None = None,
+    rng: Seed = None,
+) -> Ints:
+    """The indices, in increasing order, of a small subset of `points` that has Z ≤ `delta`.
+
+    Parameters
+    ----------
+    method
+        ``"exact"`` removes, at each step, the point whose loss leaves the least Z. ``"fast"``
+        compares only two likely points. It is cheaper, and in several dimensions it usually
+        ends with fewer points.
+    n_min
+        Stop at this many points. The dimension of the space is always a floor.
+    budget
+        Return exactly this many points, stable or not.
+    rng
+        For methods that make random choices; the greedy ones make none.
+    """
+    points = _checks.points(points, checked_space(space).n_inputs)
+    method = _checks.choice("method", method, GREEDY_RULES)
+    delta = _checks.fraction("delta", delta)
+    _checks.generator(rng)
+    floor = smallest_size(space.dim, n_min, budget)
+    if len(points) < floor:
+        name = "budget" if budget else "n_min" if floor > space.dim else "the space's dimension"
+        raise ValueError(f"points must have at least {floor} rows ({name}), got {len(points)}")
+    rows = space._rows(points)
+    kept = thin(rows, method, floor, None if budget else delta)
+    if not budget and len(kept) == len(rows) and (z := z_of_rows(rows)) > delta:
+        warn(f"no point was removed: the points have Z = {z:.3g}, above delta = {delta}")
+    return kept
+
+
+def smallest_size(m: int, n_min: int | None, budget: int | None) -> int:
+    """The size at which removal must stop."""
+    floor = m if n_min is None else max(m, _checks.integer("n_min", n_min, 1))
+    if budget is None:
+        return floor
+    if _checks.point_count("budget", budget, m) < floor:
+        raise ValueError(f"budget must be at least n_min = {n_min}, got {budget}")
+    return int(budget)
+
+
+def thin(rows: Floats, method: str, floor: int, delta: float | None) -> Ints:
+    """Remove rows down to `floor`, but stop before a step that would leave Z above `delta`."""
+    kept = np.ones(len(rows), dtype=bool)
+    for row, z in itertools.islice(removals(rows, exact=method == "exact"), len(rows) - floor):
+        if delta is not None and z > delta - _ROUNDING:
+            break
+        kept[row] = False
+    return np.flatnonzero(kept)

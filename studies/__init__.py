@@ -1,0 +1,1 @@
+"""The shipped study files, installed as blsflow.studies."""

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import z_of
+from spaces import SPACES
+
+import blscore as bls
+from blscore._greedy import best_removal
+
+
+def tried_points(space, points, method):
+    if method == "exact":
+        return range(len(points))
+    rows = space(points) * np.sqrt(space.weight(points))[:, None]
+    low, high = (rows @ np.linalg.eigh(rows.T @ rows)[1][:, [0, -1]]).T ** 2
+    return [high.argmax(), low.argmin()]
+
+
+@pytest.mark.parametrize("method", ["exact", "fast"])
+@pytest.mark.parametrize("name", ["legendre", "hermite", "mixed", "gappy"])
+def test_each_step_is_the_one_that_brute_force_takes(method, name):
+    space = SPACES[name]
+    points = bls.build_design(space, "bls", n=3 * space.dim + 10, rng=0).points
+    kept = np.arange(len(points))
+    while len(kept) > space.dim:
+        tried = tried_points(space, points[kept], method)
+        least = min(z_of(space, points[np.delete(kept, i)]) for i in tried)
+        after = bls.subsample(space, points, method=method, budget=len(kept) - 1)
+        assert set(after) < set(kept)
+        assert z_of(space, points[after]) == pytest.approx(least, abs=1e-12)
+        kept = after
+
+
+@pytest.mark.parametrize("method", ["exact", "fast"])
+def test_removal_stops_just_before_delta_is_crossed(method):
+    space = SPACES["mixed"]
+    points = bls.build_design(space, "c-bls", delta=0.6, rng=0).points
+    kept = bls.subsample(space, points, method=method, delta=0.6)
+    one_more = bls.subsample(space, points, method=method, budget=len(kept) - 1)
+    assert z_of(space, points[kept]) <= 0.6 < z_of(space, points[one_more])
+
+
+@given(st.integers(1, 9), st.integers(2, 30), st.integers(0, 2**32), st.booleans())
+def test_the_secular_kernel_agrees_with_eigenvalues(m, n, seed, repeat):
+    rows = np.random.default_rng(seed).normal(size=(n, m))
+    if repeat:  # repeated eigenvalues, and coordinates that are exactly zero
+        rows = np.tile(np.eye(m), (n, 1))
+    spectrum, vectors = np.linalg.eigh(rows.T @ rows)
+    left = rows.T @ rows - rows[:, :, None] * rows[:, None, :]
+    expected = np.abs(np.linalg.eigvalsh(left / (len(rows) - 1)) - 1).max(axis=1)
+    row, z = best_removal(spectrum, rows @ vectors, len(rows) - 1)
+    assert (z, expected[row]) == pytest.approx((expected.min(), expected.min()), abs=1e-11)
+
+
+def test_unstable_points_come_back_whole_with_a_warning():
+    with pytest.warns(bls.BlsWarning, match="no point was removed"):
+        kept = bls.subsample(SPACES["legendre"], np.linspace(0, 0.1, 20), method="fast")
+    assert len(kept) == 20
+
+
+def test_too_few_points_are_refused():
+    with pytest.raises(ValueError, match=r"at least 9 rows \(budget\), got 7"):
+        bls.subsample(SPACES["legendre"], np.linspace(-1, 1, 7), method="fast", budget=9)
