@@ -1,0 +1,51 @@
+import signal
+
+import pytest
+from distributed import Client, LocalCluster
+from harness import LOOPBACK
+
+import blsflow
+from blsflow._cli import main
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two real worker processes, which live through all tests as a user's cluster would."""
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(client):
+    def run(study, store="out.zarr", **options):
+        study = study if isinstance(study, blsflow.Study) else blsflow.Study.from_file(study)
+        return blsflow.run(study, store, client=client, progress=False, **options).load()
+
+    return run
+
+
+@pytest.fixture
+def bls(capsys, request):
+    """The command, in this process. Returns its exit status, stdout and stderr."""
+
+    def bls(*arguments):
+        arguments = list(map(str, arguments))
+        if arguments[0] == "run" and not {"--workers", "--cluster", "--scheduler"} & set(arguments):
+            arguments += ["--scheduler", request.getfixturevalue("client").scheduler.address]
+        handler = signal.getsignal(signal.SIGTERM)
+        capsys.readouterr()
+        try:
+            status = main(arguments)
+        except SystemExit as exit:
+            status = exit.code
+        finally:
+            signal.signal(signal.SIGTERM, handler)
+        return status, *capsys.readouterr()
+
+    return bls

@@ -1,0 +1,86 @@
+"""Against a real one-node Slurm: see tests/slurm.sh."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import psutil
+import pytest
+from harness import assert_same_values, count_done, started, wait_until, write_model, write_study
+
+import blsflow
+
+pytestmark = pytest.mark.skipif(not os.environ.get("BLS_TEST_SLURM"), reason="see tests/slurm.sh")
+
+
+def write_cluster(rest="", cores=1):
+    head = f'scheduler = "slurm"\nhost = "127.0.0.1"\ncores = {cores}\nmemory = "1GB"\n'
+    Path("cluster.toml").write_text(head + 'logs = "it\'s a #log"\n' + rest)
+    return "cluster.toml"
+
+
+def jobs():
+    return subprocess.check_output(["squeue", "-h", "-o", "%i"], text=True).split()
+
+
+@pytest.fixture(autouse=True)
+def _leaves_no_job():
+    yield
+    try:
+        wait_until(lambda: not jobs(), 30)
+    finally:
+        subprocess.run(["scancel", "--me"], check=True)
+
+
+def test_a_cancelled_job_is_replaced_and_no_value_changes(run):
+    slow = Path("slow").resolve()
+    slow.touch()
+    model = write_model(f"time.sleep(0.1 * os.path.exists({str(slow)!r}))\nreturn abs(x[:, 0])")
+    write_study(function=model, trials=200)
+    with started("run", "study.toml", "--cluster", write_cluster(cores=2)) as driver:
+        wait_until(lambda: count_done("small.zarr"))
+        (job,) = jobs()
+        script = subprocess.check_output(["scontrol", "write", "batch_script", job, "-"], text=True)
+        assert "tls://127.0.0.1" in script
+        family = [
+            p
+            for p in psutil.process_iter(["cmdline"])
+            if "distributed.cli.dask_worker" in (p.info["cmdline"] or [])
+        ]
+        family += [psutil.Process(driver.pid), *family[0].children()]
+        listening = {
+            c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
+        }
+        assert listening == {"127.0.0.1"}
+        subprocess.run(["scancel", job], check=True)
+        wait_until(lambda: job not in jobs())
+        slow.unlink()
+        _, err = driver.communicate(timeout=120)
+    assert driver.returncode == 0, err
+    assert f"Job {job} has ended" in err
+    assert_same_values(blsflow.open_results("small.zarr"), run("study.toml"))
+    assert not list(Path().rglob(".keys*"))
+
+
+def test_a_submitted_driver_finishes_the_study(bls, run):
+    status, out, _ = bls(
+        "submit", write_study("my study.toml"), "--cluster", write_cluster("jobs = 2")
+    )
+    assert status == 0
+    wait_until(lambda: out.strip() not in jobs())
+    assert "quantiles over trials" in Path(f"it's a #log/bls-driver-{out.strip()}.log").read_text()
+    assert_same_values(blsflow.open_results("small.zarr"), run("my study.toml"))
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected", "words"),
+    [
+        ('queue = "absent"', 2, "slurm refused the job: sbatch: error: invalid partition"),
+        ('queue = "closed"\nwait = "3s"', 1, "no workers arrived in"),
+        ('setup = ["exit 1"]\njobs = 3', 1, "jobs in a row ended without reaching"),
+    ],
+)
+def test_workers_that_never_arrive_are_explained(bls, rest, expected, words):
+    status, _, err = bls("run", write_study(), "--cluster", write_cluster(rest))
+    assert status == expected
+    assert words in err

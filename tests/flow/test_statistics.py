@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import xarray as xr
+from harness import assert_same_values, write_study
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import blscore
+import blsflow
+from blsflow._precision import LOOKS, Precision, per_look
+
+
+def results_of(values):
+    """A dataset of two methods, in which NaN marks a failed trial."""
+    dims = ("method", "trial")
+    status = np.where(np.isnan(values), 2, 1)
+    variables = {"z": (dims, values), "error": (dims, values), "status": (dims, status)}
+    return xr.Dataset(variables, {"method": ["a", "b"], "delta": 0.9})
+
+
+@given(st.integers(12, 200), st.floats(0.05, 0.95), st.floats(0.5, 0.99))
+def test_summaries_equal_scipy_on_the_finished_trials(n, level, confidence):
+    values = np.random.default_rng(n).lognormal(size=(2, n))
+    values[0, :2] = values[1, 1:4] = np.nan
+    summary = blsflow.summarize(results_of(values), quantiles=level, confidence=confidence)
+    cell, done = summary.isel(method=1, quantile=0), values[1][~np.isnan(values[1])]
+    assert (cell.done, cell.failed, cell.pairs) == (n - 3, 3, n - 4)
+
+    def check(name, value, interval):
+        ours = np.array([cell[name + end] for end in ("", "_low", "_high")])
+        np.testing.assert_allclose(np.where(np.isinf(ours), np.nan, ours), [value, *interval])
+
+    test = stats.quantile_test(done, p=level)
+    check("z", np.quantile(done, level), test.confidence_interval(confidence))
+    check("z_mean", done.mean(), stats.ttest_1samp(done, 0).confidence_interval(confidence))
+    test = stats.binomtest((done <= 0.9).sum(), len(done))
+    check("p_stable", test.statistic, test.proportion_ci(confidence))
+    a, b = np.log10(values[:, 4:])
+    check("log10_error_diff", np.mean(b - a), stats.ttest_rel(b, a).confidence_interval(confidence))
+
+
+def test_too_few_trials_leave_the_ends_open():
+    summary = blsflow.summarize(results_of(np.array([[np.nan], [0.5]])))
+    assert np.isneginf(summary.z_low).all()
+    assert np.isposinf(summary.z_high).all()
+    assert np.isposinf(summary.z_mean_high).all()
+    np.testing.assert_array_equal(summary.z.sel(quantile=0.5), [np.nan, 0.5])
+    np.testing.assert_allclose(summary.p_stable_low, [0, 0.025])
+
+
+@pytest.mark.parametrize(("law", "level"), [(stats.cauchy(), 0.5), (stats.expon(), 0.9)])
+def test_the_stopping_rule_keeps_its_coverage_in_simulation(law, level):
+    rng, cap, runs = np.random.default_rng(0), 4000, 400
+    rule = Precision("z", level, within=0.35, confidence=0.8)
+    values = law.rvs((runs, cap), random_state=rng)
+    stops = [rule.trials_wanted(row, np.zeros(cap, bool), cap) for row in values]
+    assert len(set(stops)) > 1
+    assert max(stops) < cap
+    errors = [
+        np.quantile(row[:n], level) - law.ppf(level) for row, n in zip(values, stops, strict=True)
+    ]
+    assert np.mean(np.abs(errors) <= 0.35) >= 0.8
+    # What the rule rests on: the intervals of all looks hold at once.
+    intervals = [
+        blsflow._intervals.quantiles(values[:, :n], [level], per_look(0.8)) for n in LOOKS[:12]
+    ]
+    holds = [(low <= law.ppf(level)) & (law.ppf(level) <= high) for _, low, high in intervals]
+    assert np.all(holds, axis=0).mean() >= 0.8
+
+
+def test_each_cell_stops_by_itself_wherever_it_was_interrupted(run, bls):
+    study = write_study(degree=4, trials=100_000, rest="[precision]\nwithin = 0.04")
+    results = run(study)
+    summary = blsflow.summarize(results, quantiles=0.5)
+    owls, s_bls = summary.done.values
+    assert owls == LOOKS[0] < s_bls < 5000
+    assert (summary.log10_error_high - summary.log10_error <= 0.04).all()
+    assert (summary.log10_error - summary.log10_error_low <= 0.04).all()
+    assert bls("status", "out.zarr")[0] == 0
+    with pytest.warns(blscore.BlsWarning, match="1 cells reached the cap"):
+        run(study, "steps.zarr", trials=50)
+    assert_same_values(run(study, "steps.zarr"), results)

@@ -1,0 +1,96 @@
+"""Small studies, and ways to start and watch real runs of them."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import xarray as xr
+
+import blsflow
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": 60,
+}
+STUDY = """\
+name = "small"
+seed = {seed}
+trials = {trials}
+{top}
+
+[problem]
+{function}
+{problem}
+
+[problem.inputs]
+{inputs}
+
+[sweep]
+degree = {degree}
+method = {method}
+{rest}
+"""
+DEFAULTS = {
+    "seed": 1,
+    "trials": 6,
+    "top": "",
+    "problem": "",
+    "inputs": 'x = { distribution = "uniform", low = -1, high = 1 }',
+    "degree": [2, 4],
+    "method": ["owls", "s-bls"],
+    "rest": "",
+}
+
+
+def write_study(path="study.toml", function="runge", **changes):
+    line = f"function = '{function}'" if function else ""
+    Path(path).write_text(STUDY.format(**DEFAULTS | changes, function=line), encoding="utf-8")
+    return path
+
+
+def write_model(body, path="model.py"):
+    head = "import os, time\nimport numpy as np\n\ndef f(x):\n"
+    Path(path).write_text(head + textwrap.indent(textwrap.dedent(body), "    ") + "\n")
+    return f"{path}:f"
+
+
+def assert_same_values(a, b):
+    xr.testing.assert_equal(a.drop_vars("seconds"), b.drop_vars("seconds"))
+
+
+@contextlib.contextmanager
+def started(*arguments):
+    """`bls` as a process group of its own, which is gone by the end."""
+    command = [sys.executable, "-m", "blsflow", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, start_new_session=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.1)
+    return result
+
+
+def count_done(store):
+    try:
+        return int((blsflow.open_results(store)["status"] == 1).sum())
+    except ValueError as error:
+        if "no such store" in str(error) or "no results yet" in str(error):
+            return 0
+        raise

@@ -1,0 +1,107 @@
+"""The `bls` command: its arguments, and how it ends. Light to import, so --help is instant."""
+
+import argparse
+import importlib
+import importlib.metadata
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from ._errors import InputError, RunError
+from ._text import printable
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if "handler" not in arguments:
+        parser.print_help()
+        return 2
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        module, name = arguments.handler.split(":")
+        status = getattr(importlib.import_module(f".{module}", __package__), name)(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # as in `bls summary | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, RunError, OSError) as error:
+        print(f"bls: {printable(str(error))}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        resume = " Finished trials are stored; the same command resumes."
+        print(f"\nbls: interrupted.{resume if arguments.command == 'run' else ''}", file=sys.stderr)
+        return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bls",
+        description="Boosted optimal weighted least squares: designs, surrogates and studies.",
+        epilog="Start with: bls run quickstart. Exit status: 0 done, 1 failed, 2 bad input.",
+    )
+    version = f"bls {importlib.metadata.version('blscore')}"
+    parser.add_argument("--version", action="version", version=version)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+        # No abbreviations: one that works today could become ambiguous with a later flag.
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(handler=handler)
+        return sub
+
+    _add_run_commands(command)
+    _add_store_commands(command)
+    return parser
+
+
+def _add_run_commands(command: Any) -> None:
+    study_help = "a study file, or a name from `bls list`"
+    run = command("run", "_run_commands:run", "run, resume or extend a study")
+    submit = command("submit", "_run_commands:submit", "queue `bls run` as a job of its own")
+    for sub in run, submit:
+        sub.add_argument("study", metavar="STUDY", help=study_help)
+        sub.add_argument("-o", "--output", metavar="STORE", help="path or URL (default: NAME.zarr)")
+        sub.add_argument("--trials", type=int, metavar="N", help="in place of the study's number")
+        sub.add_argument("--retry-failed", action="store_true", help="run failed trials again")
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="local (default: one per core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+    where.add_argument("--cluster", metavar="FILE", help="start workers through a job queue")
+    submit.add_argument("--cluster", metavar="FILE", required=True, help="describes the job queue")
+    submit.add_argument("--dry-run", action="store_true", help="only print the job script")
+
+    replay = command("replay", "_run_commands:replay", "run one trial here, to debug it")
+    replay.add_argument("study", metavar="STUDY", help=study_help)
+    replay.add_argument("cell", nargs="+", metavar="KEY=VALUE", help="trial=N, and each swept key")
+    replay.add_argument("--pdb", action="store_true", help="open the debugger if it raises")
+
+    command("list", "_shipped:list_command", "list the shipped studies")
+    new = command("new", "_shipped:new_command", "write a study file to start from")
+    new.add_argument("file", nargs="?", default="study.toml", help="default: study.toml")
+    new.add_argument(
+        "--from",
+        dest="template",
+        default="quickstart",
+        metavar="NAME",
+        help="a shipped study to copy",
+    )
+
+
+def _add_store_commands(command: Any) -> None:
+    status = command("status", "_store_commands:status", "show what is done, failed and pending")
+    status.add_argument("store", metavar="STORE")
+
+    summary = command("summary", "_store_commands:summary", "print statistics of each cell")
+    summary.add_argument("store", metavar="STORE")
+    summary.add_argument("--of", nargs="+", metavar="VARIABLE", help="default: log10_error, or z")
+    summary.add_argument("--quantiles", nargs="+", type=float, default=[0.1, 0.5, 0.9], metavar="Q")
+    summary.add_argument("--confidence", type=float, default=0.95, metavar="LEVEL")
+    summary.add_argument("--versus", metavar="METHOD", help="baseline of the paired differences")
+    summary.add_argument("--format", choices=["table", "csv", "json"], default="table")

@@ -1,0 +1,169 @@
+"""The cluster file, and the job scripts that follow from it."""
+
+import importlib
+import ipaddress
+import re
+import shlex
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dask.utils import parse_bytes, parse_timedelta
+
+from . import _values
+from ._errors import InputError, located
+from ._text import read_toml
+
+
+class _System(NamedTuple):
+    job_class: str
+    account_option: str
+    list_jobs: tuple[str, ...]
+    log_directives: tuple[str, ...]  # {} is the quoted log path
+    log_name: str
+
+
+SYSTEMS = {
+    "slurm": _System(
+        "SLURMJob", "account", ("squeue", "--me", "-h", "-o", "%i"), ("-o {}",), "%x-%j.log"
+    ),
+    "pbs": _System("PBSJob", "account", ("qstat",), ("-o {}", "-j oe"), ""),
+    "sge": _System("SGEJob", "project", ("qstat",), ("-o {}",), ""),
+    "lsf": _System("LSFJob", "project", ("bjobs", "-w"), ("-o {}",), "bls-%J.log"),
+}
+_JOB_KEYS = ["cores", "memory", "walltime", "queue", "account", "resources", "directives"]
+_KEYS = ["scheduler", "jobs", *_JOB_KEYS, "setup", "python", "logs", "driver"]
+_KEYS += ["host", "interface", "tls", "wait"]
+
+
+@dataclass(frozen=True)
+class ClusterFile:
+    path: Path
+    scheduler: str
+    jobs: int
+    worker: dict[str, Any]
+    driver: dict[str, Any]
+    setup: list[str]
+    python: str
+    logs: Path
+    host: str | None
+    interface: str | None
+    tls: bool
+    wait: float
+
+    @property
+    def system(self) -> _System:
+        return SYSTEMS[self.scheduler]
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host or "").is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def job_class(self) -> Any:
+        try:
+            module = importlib.import_module(f"dask_jobqueue.{self.scheduler}")
+            if self.tls:
+                importlib.import_module("cryptography")
+        except ImportError as error:
+            raise InputError(
+                f'job queues need {error.name}: install the extra, with pip install ".[cluster]"'
+            ) from None
+        return getattr(module, self.system.job_class)
+
+    def job_options(self, job: dict[str, Any], name: str) -> dict[str, Any]:
+        """Arguments for dask-jobqueue, which pastes text into its scripts as it is."""
+        log = f"{self.logs}/{self.system.log_name}"
+        options = {
+            "cores": job["cores"],
+            "processes": job["cores"],
+            "memory": job["memory"],
+            "job_name": name,
+            "python": shlex.quote(self.python),
+            "job_script_prologue": self.setup,
+            "job_extra_directives": [
+                *(line.format(f'"{log}"') for line in self.system.log_directives),
+                *job.get("directives", []),
+            ],
+        }
+        renamed = {"account": self.system.account_option, "resources": "resource_spec"}
+        for key in job.keys() & {"walltime", "queue", "account", "resources"}:
+            options[renamed.get(key, key)] = shlex.quote(job[key])
+        return options
+
+
+def read(path: Path) -> ClusterFile:
+    document = read_toml(path)
+    with located(path):
+        _values.table("", document, _KEYS, ["scheduler", "cores", "memory"])
+        scheduler = _values.choice("scheduler", document["scheduler"], SYSTEMS)
+        worker = _job("", {key: document[key] for key in _JOB_KEYS if key in document}, scheduler)
+        driver = _job(
+            "driver.", _values.table("driver", document.get("driver", {}), _JOB_KEYS), scheduler
+        )
+        inherited = {key: value for key, value in worker.items() if key != "resources"}
+        logs = (
+            path.parent / Path(_values.text("logs", document.get("logs", "bls-logs"))).expanduser()
+        ).resolve()
+        if re.search(r'["\\%$`]', str(logs)) or not str(logs).isprintable():
+            raise InputError(f'logs must be a folder without " \\ % $ or ` in its path, got {logs}')
+        if "host" in document and "interface" in document:
+            raise InputError("give only one of host and interface")
+        if not isinstance(tls := document.get("tls", True), bool):
+            raise InputError(f"tls must be true or false, got {tls!r}")
+        return ClusterFile(
+            path=path,
+            scheduler=scheduler,
+            jobs=_values.integer("jobs", document.get("jobs", 1), 1, 10_000),
+            worker=worker,
+            driver=inherited | {"cores": 1, "memory": "2GB"} | driver,
+            setup=_lines("setup", document.get("setup", [])),
+            python=_values.text("python", document.get("python", sys.executable)),
+            logs=logs,
+            host=_word("host", document["host"]) if "host" in document else None,
+            interface=_word("interface", document["interface"])
+            if "interface" in document
+            else None,
+            tls=tls,
+            wait=_quantity("wait", document.get("wait", "24h"), parse_timedelta, "30 minutes"),
+        )
+
+
+def _job(prefix: str, given: dict[str, Any], scheduler: str) -> dict[str, Any]:
+    job: dict[str, Any] = {}
+    for name, value in given.items():
+        key = prefix + name
+        if name == "cores":
+            job[name] = _values.integer(key, value, 1, 1024)
+        elif name == "memory":
+            if _quantity(key, value, parse_bytes, "4GB") < 1e7:
+                raise InputError(f'{key} needs a unit, as in "4GB", got {value!r}')
+            job[name] = value
+        elif name == "directives":
+            job[name] = _lines(key, value)
+        elif name == "resources" and scheduler not in ("pbs", "sge"):
+            raise InputError(f"{key} is for pbs and sge; for {scheduler}, use directives")
+        else:
+            job[name] = _word(key, str(value) if name == "walltime" else value)
+    return job
+
+
+def _word(key: str, value: Any) -> str:
+    """Schedulers disagree on how to quote in a directive, so these values must need none."""
+    if not re.fullmatch(r"\w[\w@+=:,./-]*", _values.text(key, value), re.ASCII):
+        raise InputError(f"{key} may hold only letters, digits and @+=:,./-_, got {value!r}")
+    return str(value)
+
+
+def _lines(key: str, value: Any) -> list[str]:
+    return [_values.text(key, line) for line in (value if isinstance(value, list) else [value])]
+
+
+def _quantity(key: str, value: Any, parse: Any, example: str) -> float:
+    try:
+        return _values.positive(key, parse(_values.text(key, value)))
+    except (ValueError, KeyError, IndexError):
+        raise InputError(f'{key} must be like "{example}", got {value!r}') from None

@@ -1,0 +1,22 @@
+"""First guesses at computing time. They only shape batches, and never a result."""
+
+import blscore
+
+BATCH_SECONDS = 1.5  # a task costs the driver tens of milliseconds
+
+
+def search_seconds(plan: blscore.DesignPlan, space: blscore.Space) -> float:
+    """One round of candidates: drawing the points, the basis, and the Gram matrix."""
+    per_point = 1.2e-8 * space.n_inputs + 1.2e-9 * space.dim + 5e-11 * space.dim**2
+    return plan.n_candidates * (5e-8 + plan.n * per_point)
+
+
+def trial_seconds(plan: blscore.DesignPlan | None, space: blscore.Space) -> float:
+    return 5e-4 + 1e-6 * space.dim**2 + (search_seconds(plan, space) if plan else 0)
+
+
+def is_heavy(plan: blscore.DesignPlan | None, space: blscore.Space) -> bool:
+    """Whether one round is worth several tasks."""
+    if plan is None or plan.n_candidates == 1:
+        return False
+    return search_seconds(plan, space) > 1.5 * BATCH_SECONDS

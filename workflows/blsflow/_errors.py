@@ -1,0 +1,21 @@
+"""The two ways in which a command stops without a traceback."""
+
+import contextlib
+from collections.abc import Iterator
+
+
+class InputError(ValueError):
+    """The user's file, store or argument is at fault. Exit status 2."""
+
+
+class RunError(RuntimeError):
+    """The work could not be finished. Exit status 1."""
+
+
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Report a bad value, ours or the core's, as the user's mistake at `where`."""
+    try:
+        yield
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{where}: {error}") from error.__cause__

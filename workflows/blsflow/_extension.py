@@ -1,0 +1,81 @@
+"""Whether a study may add to a store, and what the store then holds."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from . import _options
+from ._errors import InputError
+from ._sweep import check_size
+
+Description = dict[str, Any]  # from Study._describe
+
+
+def extended(stored: Description, study: Description) -> Description:
+    """The union of the two, or an error that names each difference in meaning."""
+    if differences := list(_differences(stored, study)):
+        listed = "".join(f"\n  {difference}" for difference in differences)
+        raise InputError(
+            f"it holds a different study, and was left as it is:{listed}\n"
+            "Undo the change, or write to another store."
+        )
+    sweep = {
+        key: list(dict.fromkeys(study["sweep"][key] + values))
+        for key, values in stored["sweep"].items()
+    }
+    trials = max(stored["trials"], study["trials"])
+    check_size(sweep, trials)
+    methods = stored["methods"] | study["methods"]
+    return study | {"sweep": sweep, "trials": trials, "methods": methods}
+
+
+def _differences(stored: Description, study: Description) -> Iterator[str]:
+    yield from _compare("seed", stored["seed"], study["seed"])
+    yield from _compare("problem.function", stored["function"], study["function"])
+    yield from _compare("problem.inputs", *(_by_name(each["inputs"]) for each in (stored, study)))
+    old_order, new_order = (list(_by_name(each["inputs"])) for each in (stored, study))
+    if set(old_order) == set(new_order):
+        yield from _compare("the order of problem.inputs", old_order, new_order)
+    yield from _compare("record", sorted(stored["record"]), sorted(study["record"]))
+    for name in stored["record"].keys() & study["record"].keys():
+        yield from _compare(f"record.{name}", stored["record"][name], study["record"][name])
+    for key, default in _options.DEFAULTS.items():
+        old, new = (
+            each["sweep"].get(key, each["fixed"].get(key, default)) for each in (stored, study)
+        )
+        if (key in stored["sweep"]) != (key in study["sweep"]):
+            yield f"{key} was {_show(old)}, is now {_show(new)}: only a list can take more values"
+        elif key not in stored["sweep"]:
+            yield from _compare(key, old, new)
+        elif is_textual(new) and not is_textual(old):
+            yield f"{key} held only numbers, and cannot take text such as {_show(new)}"
+    for label in stored["methods"].keys() & study["methods"].keys():
+        yield from _compare(f"methods.{label}", stored["methods"][label], study["methods"][label])
+
+
+def is_textual(values: list[Any]) -> bool:
+    return any(isinstance(value, str) for value in values)
+
+
+def _by_name(inputs: list[dict[str, Any]]) -> dict[str, Any]:
+    return {each["name"]: each for each in inputs}
+
+
+def _compare(key: str, old: Any, new: Any) -> Iterator[str]:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        if old != new:
+            yield f"{key} was {_show(old)}, is now {_show(new)}"
+    elif "sha256" in old and "sha256" in new:  # code may move, but not change
+        if old["name"] != new["name"]:
+            yield f"{key} was {_show(old)}, is now {_show(new)}"
+        elif old["sha256"] != new["sha256"]:
+            yield f"{key}: the source of {_show(new)}, or of something it uses, has changed"
+    else:
+        for name in old | new:
+            yield from _compare(f"{key}.{name}", old.get(name), new.get(name))
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, dict):
+        value = value.get("label", value)
+    return "not set" if value is None else json.dumps(value, ensure_ascii=False)[:200]

@@ -1,0 +1,54 @@
+"""Progress on stderr: a bar for a person, plain lines for a log."""
+
+import sys
+import time
+
+from tqdm import tqdm
+
+
+def say(message: str) -> None:
+    tqdm.write(message, file=sys.stderr)
+    sys.stderr.flush()
+
+
+def duration(seconds: float) -> str:
+    for unit, size in ("days", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+class Progress:
+    def __init__(self, name: str, *, enabled: bool) -> None:
+        self._name, self._enabled, self._begun = name, enabled, time.monotonic()
+        self._next_line = 0.0
+        self._bar = None
+        if enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            layout = "{desc} {percentage:3.0f}%|{bar}| {n:,}/{total:,} trials{postfix}"
+            self._bar = tqdm(desc=name, total=1, bar_format=layout, dynamic_ncols=True)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def show(self, done: int, failed: int, left: int, seconds_left: float | None) -> None:
+        elapsed = time.monotonic() - self._begun
+        if not self._enabled or (left and elapsed < self._next_line):
+            return
+        notes = [f"{failed:,} failed"] if failed else []
+        if not left:
+            notes.append(f"took {duration(elapsed)}")
+        elif seconds_left is not None:
+            notes.append(f"about {duration(seconds_left)} left")
+        finished = done + failed
+        if self._bar is None:
+            # Ever further apart, so that a week's log stays short.
+            self._next_line = elapsed + min(max(5, elapsed / 10), 600)
+            say(", ".join([f"{self._name}: {finished:,}/{finished + left:,} trials", *notes]))
+        else:
+            self._next_line = elapsed + 0.2
+            self._bar.n, self._bar.total = finished, finished + left
+            self._bar.set_postfix_str(", ".join(notes))

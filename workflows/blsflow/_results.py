@@ -1,0 +1,101 @@
+"""Reading a store."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from . import _layout, _options
+from ._errors import InputError
+from ._location import Location, StorePath
+from ._precision import Precision
+from ._variables import DONE, FAILED, PENDING
+
+
+def open_results(store: StorePath) -> xr.Dataset:
+    """The results in a store, as a lazy dataset. Pending and failed trials are NaN.
+
+    It shows the trials that were finished when it was opened, even while a run adds more.
+    """
+    location = Location(store)
+    study = _layout.stored_study(_committed_root(location).attrs)
+    with readable(location):
+        results = xr.open_zarr(location.zarr_store(read_only=True), consolidated=True)
+        results = results.assign_coords(
+            {k: v.variable.compute() for k, v in results.coords.items() if k not in results.dims}
+        )
+        # Read now: read later, a status could be newer than the values beside it.
+        status = results["status"].compute().chunk(results["status"].chunksizes)
+    masked = {name: values.where(status == DONE) for name, values in results.data_vars.items()}
+    results = results.assign(masked | {"status": status})
+    for key, values in study["sweep"].items():  # an extension appends; show the study's order
+        name = _options.dimension_name(key)
+        stored = results[name].values.tolist()
+        if isinstance(stored[0], str):
+            results = results.assign_coords({name: np.array(stored, dtype=object)})
+        place = {label: i for i, label in enumerate(stored)}
+        order = [place[label] for label in _layout.labels(values) if label in place]
+        if order != sorted(order):
+            results = results.isel({name: order})
+    return results
+
+
+def failures(store: StorePath) -> pd.DataFrame:
+    """One row for each failed trial: its cell, its number and the error's `message`."""
+    location = Location(store)
+    root = _committed_root(location)
+    with readable(location):
+        status = _layout.array(root, "status")
+        where = np.nonzero(np.asarray(status[...]) == FAILED)
+        dims: Any = getattr(status.metadata, "dimension_names", ())
+        columns = {
+            dim: np.asarray(_layout.array(root, dim)[:])[index].tolist()
+            for dim, index in zip(dims, where, strict=True)
+        }
+        messages: Any = _layout.array(root, _layout.MESSAGE).vindex[where] if len(where[0]) else []
+    return pd.DataFrame(columns | {"message": np.asarray(messages).tolist()})
+
+
+def counts(results: xr.Dataset) -> xr.Dataset:
+    """Done, failed and pending trials of each cell. One that met its precision needs no more."""
+    status = results["status"].transpose(..., "trial").compute()
+    pending = status.values == PENDING
+    if precision := precision_of(results):
+        values = results[precision.variable].transpose(*status.dims).values
+        for cell in np.ndindex(status.shape[:-1]):
+            wanted = precision.trials_wanted(values[cell], pending[cell], status.shape[-1])
+            pending[cell][wanted:] = False
+    flags = {
+        "done": status == DONE,
+        "failed": status == FAILED,
+        "pending": status.copy(data=pending),
+    }
+    return xr.Dataset({name: flag.sum("trial").drop_attrs() for name, flag in flags.items()})
+
+
+def precision_of(results: xr.Dataset) -> Precision | None:
+    asked = "study" in results.attrs and _layout.stored_study(results.attrs).get("precision")
+    return Precision(**asked) if asked else None
+
+
+@contextlib.contextmanager
+def readable(location: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{location} is damaged: {type(error).__name__}: {error}") from error
+
+
+def _committed_root(location: Location) -> zarr.Group:
+    root = _layout.read_root(location)
+    if root is None and not location.fs.exists(location.path):
+        raise InputError(f"{location}: no such store")
+    if root is None or not _layout.is_committed(root):
+        raise InputError(f"{location} holds no results yet; run its study to set it up")
+    return root

@@ -1,0 +1,91 @@
+"""The commands that run trials: run, submit and replay."""
+
+import pdb
+import re
+import shlex
+import traceback
+from argparse import Namespace
+from pathlib import Path
+
+from . import _shipped, _tables, _values
+from ._errors import InputError
+from ._location import Location
+from ._progress import say
+from ._results import open_results
+from ._run import drive
+from ._study import Study
+from ._summary import summarize
+from ._sweep import MAX_RECORDS
+from ._trial import Experiment
+from ._workers import Workers
+from ._writer import target
+
+
+def run(arguments: Namespace) -> int:
+    studies, status = _checked_studies(arguments), 0
+    where = {name: getattr(arguments, name) for name in ("workers", "scheduler", "cluster")}
+    with Workers(**where) as workers:
+        for study, location in studies:
+            outcome = drive(
+                study, location, workers, retry_failed=arguments.retry_failed, progress=True
+            )
+            summary = summarize(open_results(location.name), quantiles=[0.1, 0.9])
+            print(_tables.overview(summary, study.name), flush=True)
+            say(f"Results are in {location}")
+            for doubt in outcome.doubts():
+                say(f"bls: {doubt}; see: bls status {shlex.quote(location.name)}")
+                status = 1
+    return status
+
+
+def submit(arguments: Namespace) -> int:
+    from . import _cluster_file, _job_queue
+
+    _checked_studies(arguments)  # now, and not after hours in the queue
+    command = ["run", f"--cluster={arguments.cluster}"]
+    command += [f"--output={arguments.output}"] if arguments.output else []
+    command += [f"--trials={arguments.trials}"] if arguments.trials else []
+    command += ["--retry-failed"] if arguments.retry_failed else []
+    file = _cluster_file.read(Path(arguments.cluster))
+    job = _job_queue.driver_job(file, [*command, "--", arguments.study])
+    if arguments.dry_run:
+        print(job.job_script(), end="")
+    else:
+        print(_job_queue.submit(file, job))
+        say(f"Submitted. Logs go to {file.logs}; follow the run with: bls status STORE")
+    return 0
+
+
+def replay(arguments: Namespace) -> int:
+    study = Study.from_file(arguments.study)
+    cell = dict(pair.partition("=")[::2] for pair in arguments.cell)
+    number = cell.pop("trial", "")
+    if not number.isdecimal():
+        raise InputError("name the trial and its cell, as in: trial=3 degree=5 method=owls")
+    trial = _values.integer("trial", int(number), 0, MAX_RECORDS)
+    experiment = Experiment(study._recipe, study._sweep.find(cell))
+    try:
+        experiment.load()
+        record = experiment.record(experiment.run(trial))
+    except Exception as error:
+        traceback.print_exc()
+        if arguments.pdb:
+            pdb.post_mortem(error.__traceback__)
+        return 1
+    for name, value in record.items():
+        print(f"{name} = {value}")
+    return 0
+
+
+def _checked_studies(arguments: Namespace) -> list[tuple[Study, Location]]:
+    """Each study with its store, all checked before the first one starts."""
+    names, studies = _shipped.group(arguments.study), []
+    for name in names:
+        study = Study.from_file(name)._with_trials(arguments.trials)
+        store = re.sub(r"[^\w.+-]+", "-", study.name).strip("-.")[:100] + ".zarr"
+        if names != [arguments.study]:
+            store = f"{arguments.output or arguments.study.rstrip('/') + '-results'}/{store}"
+        location = Location(arguments.output if arguments.output and len(names) == 1 else store)
+        target(location, study)
+        studies.append((study, location))
+    return studies

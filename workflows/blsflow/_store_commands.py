@@ -1,0 +1,78 @@
+"""The commands that read a store: status and summary."""
+
+import shlex
+from argparse import Namespace
+
+from . import _lock, _tables, _values
+from ._layout import stored_study
+from ._location import Location
+from ._results import counts, failures, open_results, readable
+from ._summary import summarize
+from ._text import printable
+
+_MOST_CELLS, _MOST_MESSAGES = 40, 5
+
+
+def status(arguments: Namespace) -> int:
+    results = open_results(arguments.store)
+    study, tally = stored_study(results.attrs), counts(results)
+    done, failed, pending = (int(tally[name].sum()) for name in ("done", "failed", "pending"))
+    lease = _lock.read_lease(Location(arguments.store))
+    if lease and _lock.is_alive(lease):
+        state = f"running as {_lock.describe(lease)}"
+    else:
+        state = "stopped; run the study again to resume" if pending else "finished"
+    print(
+        printable(
+            f"{study['name']}: {done:,} done, {failed:,} failed, {pending:,} pending ({state})"
+        )
+    )
+    keys = [*map(str, tally["done"].dims), "done", "failed", "pending"]
+    rows = [row for row in _tables.rows_of(tally) if row["failed"] or row["pending"]]
+    if rows and tally["done"].dims:
+        shown = [[str(row[key]) for key in keys] for row in rows[:_MOST_CELLS]]
+        print(_tables.Table("", keys, shown))
+        if len(rows) > _MOST_CELLS:
+            print(f"and {len(rows) - _MOST_CELLS:,} more cells")
+    if failed:
+        _print_failures(arguments.store, study.get("source") or "STUDY")
+    return 1 if failed or pending else 0
+
+
+def summary(arguments: Namespace) -> int:
+    results = open_results(arguments.store)
+    with readable(arguments.store):
+        table = summarize(
+            results,
+            quantiles=arguments.quantiles,
+            confidence=arguments.confidence,
+            versus=arguments.versus,
+        )
+    variables = [str(name) for name in table.data_vars if f"{name}_mean" in table]
+    chosen = [_values.choice("--of", name, variables) for name in arguments.of or []]
+    if arguments.format == "table":
+        tables = [_tables.overview(table, stored_study(results.attrs)["name"])]
+        tables += [_tables.detail(table, name) for name in chosen or [_tables.main_variable(table)]]
+        print(*tables, _tables.stability(table), sep="\n\n")
+        return 0
+    dropped = [
+        f"{name}{kind}{end}"
+        for name in set(variables) - set(chosen or variables)
+        for kind in ("", "_mean", "_diff")
+        for end in ("", "_low", "_high")
+    ]
+    rows = _tables.rows_of(table.drop_vars(dropped, errors="ignore"))
+    print(_tables.as_csv(rows).rstrip("\n") if arguments.format == "csv" else _tables.as_json(rows))
+    return 0
+
+
+def _print_failures(store: str, source: str) -> None:
+    failed = failures(store)
+    tally = failed["message"].value_counts()
+    for message, count in tally.head(_MOST_MESSAGES).items():
+        first = failed[failed["message"] == message].drop(columns="message").to_dict("records")[0]
+        command = shlex.join(["bls", "replay", source, *(f"{k}={v}" for k, v in first.items())])
+        print(printable(f"\n{count:,} x {message}\n  to debug one: {command}"))
+    if len(tally) > _MOST_MESSAGES:
+        print(f"\nand {len(tally) - _MOST_MESSAGES:,} other messages: see blsflow.failures")
+    print("\nTo run the failed trials again, add --retry-failed to bls run.")

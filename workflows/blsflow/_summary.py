@@ -1,0 +1,87 @@
+"""Statistics of each cell, with confidence intervals."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import _intervals, _values
+from ._errors import InputError
+from ._precision import per_look
+from ._results import counts, precision_of
+from ._variables import DONE
+
+
+def summarize(
+    results: xr.Dataset,
+    *,
+    quantiles: float | Sequence[float] = (0.1, 0.5, 0.9),
+    confidence: float = 0.95,
+    versus: str | None = None,
+) -> xr.Dataset:
+    """Statistics over the finished trials of each cell.
+
+    The dataset holds the counts ``done``, ``failed`` and ``pending``; ``p_stable``, which is
+    P(Z ≤ δ); and for ``log10_error`` and each recorded variable v:
+
+    - ``v``: its `quantiles`, along the dimension ``quantile``;
+    - ``v_mean``: its mean;
+    - ``v_diff``: its mean difference from the method `versus` (by default the first), trial by
+      trial, over the ``pairs`` trials that both finished.
+
+    Each estimate has ``_low`` and ``_high`` companions, the ends of its `confidence` interval.
+    An end that the trials cannot fix is infinite. In a study with a precision, the intervals
+    are widened to allow for the repeated looks.
+    """
+    if (
+        not isinstance(results, xr.Dataset)
+        or "status" not in results
+        or "trial" not in results.dims
+    ):
+        raise TypeError("results must be a dataset from open_results, with status and trial in it")
+    levels = sorted({_values.fraction("quantiles", q) for q in np.atleast_1d(quantiles).tolist()})
+    confidence = _values.fraction("confidence", confidence)
+    level = per_look(confidence) if precision_of(results) else confidence
+    versus = _baseline(results, versus)
+    baseline = {"method": versus}  # as a keyword, `method` would be sel's own, and select nothing
+    is_done = (results["status"] == DONE).transpose(..., "trial").compute()
+    dims = is_done.dims[:-1]
+    summary = counts(results).assign_coords(quantile=levels)
+
+    def add(name: str, dims: tuple[Hashable, ...], estimate: _intervals.Estimate) -> None:
+        for suffix, values in zip(("", "_low", "_high"), estimate, strict=True):
+            summary[name + suffix] = dims, values
+
+    if "z" in results:
+        stable = (is_done & (results["z"] <= results["delta"])).sum("trial").transpose(*dims)
+        add("p_stable", dims, _intervals.proportion(stable.values, summary["done"].values, level))
+    if versus is not None:
+        summary["pairs"] = (is_done & is_done.sel(baseline, drop=True)).sum("trial")
+    for name, values in _variables(results, is_done):
+        add(name, (*dims, "quantile"), _intervals.quantiles(values.values, levels, level))
+        add(f"{name}_mean", dims, _intervals.mean(values.values, level))
+        if versus is not None:
+            paired = values - values.sel(baseline, drop=True)
+            add(f"{name}_diff", dims, _intervals.mean(paired.values, level))
+    summary.attrs = {"confidence": confidence} | ({"versus": versus} if versus else {})
+    return summary
+
+
+def _baseline(results: xr.Dataset, versus: str | None) -> str | None:
+    methods = results["method"].values.tolist() if "method" in results.dims else []
+    if versus is None:
+        return methods[0] if len(methods) > 1 else None
+    if not methods:
+        raise InputError("versus needs a study that sweeps method")
+    return _values.choice("versus", versus, methods)
+
+
+def _variables(results: xr.Dataset, is_done: xr.DataArray) -> Any:
+    """One at a time, so that only one is ever in memory."""
+    for name, lazy in sorted(results.data_vars.items(), key=lambda item: str(item[0])):
+        if name != "status" and set(lazy.dims) == set(is_done.dims):
+            values = lazy.transpose(*is_done.dims).compute().where(is_done)
+            yield name, values
+            if str(name).endswith("error") and f"log10_{name}" not in results:
+                yield f"log10_{name}", values.copy(data=_intervals.log10(values.values))

@@ -1,0 +1,173 @@
+"""What runs on a worker."""
+
+import contextlib
+import functools
+import hashlib
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import blscore
+
+from ._errors import RunError
+from ._functions import Floats
+from ._sweep import Cell
+from ._trial import Experiment, Recipe, Winners
+
+MAX_MESSAGE_LENGTH = 1000
+
+
+class Segment(NamedTuple):
+    """Some trials of one cell."""
+
+    cell: int
+    values: Cell
+    trials: NDArray[np.intp]
+    winners: Winners = ()  # of a single trial, whose search was spread over other tasks
+    search_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Records:
+    """The outcome of the first trials of a segment; usually all of them."""
+
+    cell: int
+    trials: NDArray[np.intp]
+    failed: NDArray[np.bool_]
+    columns: dict[str, Floats]  # for the trials that did not fail
+    messages: list[str]  # for those that did
+    seconds: float
+
+
+def _source_digest() -> str:
+    files = [f for each in (blscore.__file__, __file__) for f in Path(each).parent.glob("*.py")]
+    sources = sorted(file.read_bytes().replace(b"\r\n", b"\n") for file in files)
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
+
+
+_SOURCE_DIGEST = _source_digest()  # now, in case the files are upgraded under a live worker
+
+
+def version() -> str:
+    """With a digest, since two checkouts of one version can still differ."""
+    return f"{blscore.__version__}+{_SOURCE_DIGEST}"
+
+
+def require_version(worker: str, driver: str) -> None:
+    if worker != driver:
+        raise RunError(
+            f"a worker has blscore {worker}, but this process has {driver}; "
+            "install the same version everywhere, and restart the workers"
+        )
+
+
+def run_batch(
+    driver_version: str, recipe: Recipe, segments: Sequence[Segment], time_limit: float
+) -> list[Records]:
+    """Run trials in order, and return early if they turn out slower than expected."""
+    with _task(driver_version):
+        deadline, batch = time.perf_counter() + time_limit, []
+        for segment in segments:
+            batch.append(_run_segment(recipe, segment, deadline))
+            if time.perf_counter() > deadline:
+                break
+        return batch
+
+
+def search_piece(
+    driver_version: str, plan: blscore.DesignPlan, round_number: int, start: int, stop: int
+) -> tuple[tuple[float, int], float]:
+    """The best of some candidates, and the seconds that it took."""
+    with _task(driver_version):
+        begun = time.perf_counter()
+        return plan.search(round_number, start, stop), time.perf_counter() - begun
+
+
+def failure(cell: int, trial: int, message: str) -> Records:
+    return Records(cell, np.array([trial]), np.array([True]), {}, [message], 0.0)
+
+
+def _run_segment(recipe: Recipe, segment: Segment, deadline: float) -> Records:
+    experiment = Experiment(recipe, segment.values)
+    try:
+        experiment.load()
+    except (Exception, SystemExit) as error:
+        raise RunError(f"a worker could not load the study's code: {_message(error)}") from None
+    rows: list[dict[str, Any]] = []
+    failed, messages, begun = [], [], time.perf_counter()
+    for number in segment.trials.tolist():
+        start = time.perf_counter()
+        try:
+            row = experiment.record(experiment.run(number, segment.winners))
+        except (Exception, SystemExit) as error:
+            messages.append(_message(error))
+            failed.append(True)
+        else:
+            rows.append(row | {"seconds": time.perf_counter() - start + segment.search_seconds})
+            failed.append(False)
+        if time.perf_counter() > deadline:
+            break
+    columns = (
+        {name: np.array([row[name] for row in rows], float) for name in rows[0]} if rows else {}
+    )
+    seconds = time.perf_counter() - begun + segment.search_seconds
+    trials = segment.trials[: len(failed)]
+    return Records(segment.cell, trials, np.array(failed), columns, messages, seconds)
+
+
+def _message(error: BaseException) -> str:
+    """The error, and the last line of the user's own code that it passed through."""
+    ours = (str(Path(blscore.__file__).parent), str(Path(__file__).parent))
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(ours) and "site-packages" not in frame.filename
+    ]
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    text = f"{type(error).__name__}: {error}"[:MAX_MESSAGE_LENGTH] + place
+    return text.encode(errors="backslashreplace").decode()
+
+
+_guard, _settings = threading.Lock(), contextlib.ExitStack()
+_running = 0
+
+
+@contextlib.contextmanager
+def _task(driver_version: str) -> Iterator[None]:
+    """One BLAS thread, and no warning for each unstable fit, since Z is recorded.
+
+    Both settings belong to the process, so the first task in sets them and the last one out
+    puts them back.
+    """
+    global _running
+    require_version(version(), driver_version)
+    with _guard:
+        _warm_up()
+        if not _running:
+            _settings.enter_context(threadpool_limits(1))
+            _settings.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", blscore.BlsWarning)
+        _running += 1
+    try:
+        yield
+    finally:
+        with _guard:
+            _running -= 1
+            if not _running:
+                _settings.close()
+
+
+@functools.cache
+def _warm_up() -> None:
+    """Load the kernels, so that no trial's time includes compiling them."""
+    blscore.build_design(blscore.PolynomialSpace(stats.uniform(), 2), "s-bls", rng=0)

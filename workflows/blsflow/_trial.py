@@ -1,0 +1,187 @@
+"""One trial: draw a design, evaluate, add noise, fit, and measure."""
+
+import functools
+import hashlib
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import blscore
+
+from . import _options
+from ._code import Code
+from ._functions import FUNCTIONS, Floats
+from ._inputs import distributions
+from ._methods import Method
+from ._sweep import Cell
+
+Winners = Sequence[tuple[float, int]]
+
+# What a stream is for. These numbers are part of every stored result: never change them.
+_DESIGN, _NOISE, _TEST_POINTS, _PROBLEM, _STATISTICS = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Everything that one trial made: what a statistic is given, and what `replay` returns.
+
+    Attributes
+    ----------
+    number, cell
+        The trial's number, and the values of the swept keys.
+    design
+        The `blscore.Design`, which also holds the space.
+    function, values, surrogate
+        The function, its values at the design's points with the noise added, and the fit.
+        All three are None in a study of Z alone.
+    error
+        The absolute RMS error on the test points; NaN if there are none.
+    """
+
+    number: int
+    cell: Cell
+    design: blscore.Design
+    function: Callable[[Floats], Floats] | None = field(repr=False)
+    values: Floats | None = field(repr=False)
+    surrogate: blscore.Surrogate | None = field(repr=False)
+    error: float
+    _seed: list[int] = field(repr=False)
+
+    @functools.cached_property
+    def rng(self) -> np.random.Generator:
+        """A stream of this trial's own, for a statistic that needs random numbers."""
+        return np.random.default_rng(self._seed)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a worker needs, besides a cell and a trial number."""
+
+    seed: int
+    inputs: str  # as JSON, which can key a cache
+    function: Code | str | None
+    fixed: dict[str, Any]
+    methods: dict[str, Method]
+    statistics: dict[str, Code | None]
+
+
+class Experiment:
+    """The trials of one cell."""
+
+    def __init__(self, recipe: Recipe, cell: Cell) -> None:
+        self.recipe, self.cell = recipe, cell
+        given = recipe.fixed | cell
+        self.settings = _options.DEFAULTS | given
+        self.space = space_for(recipe.inputs, self.settings)
+        self.method = recipe.methods[self.settings["method"]]
+        shared = given.keys() & self.method.accepts & _options.DESIGN_DEFAULTS.keys()
+        options = {name: given[name] for name in shared} | self.method.options
+        self.options = _options.with_sizes(options, self.space.dim)
+        self.delta = self.options.get("delta", self.settings["delta"])
+        self._key = self._cell_key()
+
+    def plan(self, trial: int) -> blscore.DesignPlan | None:
+        """None for a method of the user's, which cannot be split."""
+        if self.method.code is not None:
+            return None
+        rng = np.random.default_rng(self._seed(_DESIGN, trial, self._key))
+        return blscore.DesignPlan(self.space, self.method.name, **self.options, rng=rng)
+
+    def load(self) -> None:
+        """Import the user's code now: a failure here is the worker's, and no trial's."""
+        function, code = self.recipe.function, self.method.code
+        self._function = FUNCTIONS[function].function if isinstance(function, str) else None
+        if isinstance(function, Code):
+            self._function = function.load()
+        self._own_method = code.load() if code else None
+        self._statistics = {k: v.load() for k, v in self.recipe.statistics.items() if v}
+
+    def run(self, number: int, winners: Winners = ()) -> Trial:
+        design = self._design(number, winners)
+        seed = self._seed(_STATISTICS, number, self._key)
+        if self._function is None:
+            return Trial(number, self.cell, design, None, None, None, math.nan, seed)
+        function = functools.partial(evaluate, self._function)
+        values = function(design.points)
+        if noise := self.settings["noise"]:
+            rng = np.random.default_rng(self._seed(_NOISE, number, self._key))
+            values = values + noise * rng.standard_normal(len(values))
+        surrogate, error = design.fit(values), math.nan
+        if n_test := self.settings["n_test"]:
+            # No cell in this seed: every method meets the same test points.
+            rng = np.random.default_rng(self._seed(_TEST_POINTS, number))
+            x = design.space.sample_inputs(n_test, rng)
+            error = float(np.linalg.norm(function(x) - surrogate(x))) / math.sqrt(n_test)
+        return Trial(number, self.cell, design, function, values, surrogate, error, seed)
+
+    def record(self, trial: Trial) -> dict[str, Any]:
+        """The numbers that go into the store."""
+        design = trial.design
+        record: dict[str, Any] = {
+            "z": design.z,
+            "n": len(design.points),
+            "n_drawn": design.n_drawn,
+            "rounds": design.rounds,
+            "error": trial.error,
+        }
+        for name, statistic in self._statistics.items():
+            value = statistic(trial)
+            if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isnan(value):
+                raise ValueError(f"the statistic {name} must return a number, got {value!r}")
+            record[name] = float(value)
+        return record
+
+    def _design(self, number: int, winners: Winners) -> blscore.Design:
+        if plan := self.plan(number):
+            return plan.build(winners)
+        assert self._own_method is not None
+        rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
+        made = self._own_method(self.space, rng=rng, **self.options)
+        if isinstance(made, blscore.Design):
+            return made
+        points, weights = made if isinstance(made, tuple) else (made, "optimal")
+        return blscore.Design.from_points(self.space, points, weights=weights, delta=self.delta)
+
+    def _seed(self, purpose: int, trial: int, cell_key: int = 0) -> list[int]:
+        # Words of fixed width, so that no two seeds run together into the same list.
+        seed = self.recipe.seed
+        words = [cell_key >> shift & 0xFFFFFFFF for shift in (0, 32, 64, 96)]
+        return [seed & 0xFFFFFFFF, seed >> 32, purpose, trial, *words]
+
+    def _cell_key(self) -> int:
+        """From the cell's values. Defaults are left out, so a new option changes no old stream."""
+        values = {name: self.settings[name] for name in _options.PROBLEM_DEFAULTS} | self.options
+        named = {k: v for k, v in values.items() if v != _options.DEFAULTS.get(k)}
+        text = json.dumps(named | {"method": self.method.name}, sort_keys=True)
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
+
+
+def evaluate(function: Callable[[Floats], Any], points: Floats) -> Floats:
+    """The function's values, checked. It gets a copy of the points, which it may change."""
+    result = function(np.array(points))
+    values, n = np.asarray(result), len(points)
+    if values.shape not in ((n,), (n, 1)) or values.dtype.kind not in "biuf":
+        got = "None" if result is None else f"shape {values.shape} of {values.dtype}"
+        raise ValueError(
+            f"the function must return {n} real values for points of shape {points.shape}, "
+            f"got {got}"
+        )
+    values = values.reshape(n).astype(float)
+    if not np.isfinite(values).all():
+        row = np.argmin(np.isfinite(values))
+        raise ValueError(f"the function returned {values[row]} at x = {points[row].tolist()}")
+    return values
+
+
+def space_for(inputs: str, settings: dict[str, Any]) -> blscore.Space:
+    return _space(inputs, settings["degree"], json.dumps(settings["index_set"]))
+
+
+@functools.lru_cache(maxsize=256)
+def _space(inputs: str, degree: int | None, index_set: str) -> blscore.Space:
+    laws = distributions(json.loads(inputs))
+    return blscore.PolynomialSpace(laws, degree, index_set=json.loads(index_set))

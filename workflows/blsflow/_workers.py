@@ -1,0 +1,182 @@
+"""Where a run's tasks go: the user's client, a scheduler, a job queue, or local workers."""
+
+import contextlib
+import importlib.machinery
+import logging
+import multiprocessing.resource_tracker
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask.config
+import dask.system
+import psutil
+from distributed import Client, LocalCluster
+
+from . import _values
+from ._errors import InputError
+from ._progress import duration, say
+
+if TYPE_CHECKING:
+    from ._job_queue import JobQueue
+
+MAX_LOCAL_WORKERS = 1024
+_FIRST_NOTICE_SECONDS = 30.0
+
+# Dask's default returns memory to the system so eagerly that small arrays cost page faults.
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+_CONFIG = {
+    "distributed.scheduler.allowed-failures": 0,  # Batches retries, and knows whom to blame
+    "distributed.scheduler.worker-ttl": None,  # a simulator may hold the GIL for hours
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.daemon": False,  # so that a simulator may start processes
+    "distributed.admin.large-graph-warning-threshold": "1GB",
+    "distributed.admin.tick.interval": "200ms",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.nanny.pre-spawn-environ": ALLOCATOR,
+}
+
+
+class Workers(contextlib.ExitStack):
+    """Starts nothing until `client` is needed, and stops only what it started."""
+
+    def __init__(
+        self,
+        *,
+        client: Client | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        cluster: str | os.PathLike[str] | None = None,
+    ) -> None:
+        super().__init__()
+        given = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
+        if len(chosen := [name for name, value in given.items() if value is not None]) > 1:
+            raise InputError(f"give only one of {' and '.join(chosen)}")
+        if client is not None and not isinstance(client, Client):
+            raise TypeError(f"client must be a distributed.Client, got {client!r}")
+        if not chosen:
+            with contextlib.suppress(ValueError):
+                client = Client.current()
+        if workers is not None:
+            workers = _values.integer("workers", workers, 1, MAX_LOCAL_WORKERS)
+        self._client, self._count, self._scheduler = client, workers, scheduler
+        self._queue: JobQueue | None = None
+        if cluster is not None:
+            from . import _cluster_file, _job_queue
+
+            self._queue = _job_queue.JobQueue(_cluster_file.read(Path(cluster)))
+        self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
+
+    @property
+    def client(self) -> Client:
+        if self._client is None:
+            self._client = self._connect(self._scheduler) if self._scheduler else self._start()
+            self._last_seen = time.monotonic()
+        return self._client
+
+    def tend(self, threads: int) -> None:
+        """Call this often: it replaces lost jobs, and speaks up while there are no workers."""
+        if threads:
+            self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
+        waited = time.monotonic() - self._last_seen
+        if self._queue:
+            self._queue.tend(self.client, waited)
+        if waited > self._notice:
+            self._notice *= 2
+            why = self._queue.situation() if self._queue else "start some, or press Ctrl-C"
+            say(f"No workers for {duration(waited)}: {why}")
+
+    def _connect(self, address: str) -> Client:
+        try:
+            return self.enter_context(Client(address, set_as_default=False, timeout=10))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+
+    def _start(self) -> Client:
+        self.enter_context(dask.config.set(_CONFIG))
+        self.enter_context(_restored_environment())
+        options: dict[str, Any] = {
+            "host": "127.0.0.1",
+            "n_workers": self._count or dask.system.CPU_COUNT,
+            "threads_per_worker": 1,
+            "memory_limit": 0,  # a paused worker would stall the run without a word
+            "worker_dashboard_address": "127.0.0.1:0",
+        }
+        if self._queue:
+            options = {"n_workers": 0, **self._queue.scheduler_options()}
+        self.enter_context(_main_not_imported_again())
+        with _deaf_to_ctrl_c():
+            cluster = LocalCluster(
+                **options,
+                scheduler_port=0,
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL + 1,
+            )
+            self.enter_context(cluster)
+        if self._queue:
+            self.enter_context(self._queue.running(cluster))
+        else:
+            self.callback(_stop_simulators, cluster)
+        return self.enter_context(Client(cluster, set_as_default=False))
+
+
+def _stop_simulators(cluster: LocalCluster) -> None:
+    """Kill the programs that trials started, since nobody will collect their results."""
+    for nanny in cluster.workers.values():
+        with contextlib.suppress(psutil.Error):
+            for child in psutil.Process(nanny.pid).children(recursive=True) if nanny.pid else ():
+                child.kill()
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads and processes started in here inherit a mask that blocks SIGINT.
+
+    Ctrl-C goes to the whole process group. Only the driver should hear it: a simulator that it
+    killed would count as a failed trial.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    multiprocessing.resource_tracker.ensure_running()  # starting it later would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextlib.contextmanager
+def _restored_environment() -> Iterator[None]:
+    """Dask sets the workers' variables in this process, where they would reach later programs."""
+    names = [*ALLOCATOR, "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"]
+    before = {name: os.environ.get(name) for name in names}
+    os.environ.update(dict.fromkeys(names, "1") | ALLOCATOR)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _main_not_imported_again() -> Iterator[None]:
+    """Spare scripts the `if __name__ == "__main__"` guard.
+
+    A spawned process runs its parent's script again, unless that is a module called __main__.
+    Workers have no need to: the script's functions travel by value.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = importlib.machinery.ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
