@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import blscore
 import blsflow
-from blsflow import _batches, _cost, _workers
+from blsflow import _batches, _cost, _ledger, _workers
 
 STUDY = """
 trials = {trials}
@@ -81,7 +81,7 @@ def compare(name: str, bare_seconds: float, folder: Path, **fields) -> None:
     )
 
 
-def light(folder: Path, trials: int = 100_000) -> None:
+def light(folder: Path, trials: int = 90_000) -> None:
     rng, begun = np.random.default_rng(0), time.perf_counter()
     for _ in range(trials):
         design = blscore.build_design(SPACE, "c-bls", rng=rng)
@@ -92,7 +92,7 @@ def light(folder: Path, trials: int = 100_000) -> None:
     compare(f"{trials:,} light trials", time.perf_counter() - begun, folder, **fields)
 
 
-def heavy(folder: Path, n_resamples: int = 5 * 10**8) -> None:
+def heavy(folder: Path, n_resamples: int = 3 * 10**8) -> None:
     sweep = 'method = "bls"\nn = 10\nn_resamples = {}'
     for count in 10**7, 10**8:
         seconds, driver, worker, _ = command_line(folder, trials=1, sweep=sweep.format(count))
@@ -105,24 +105,32 @@ def heavy(folder: Path, n_resamples: int = 5 * 10**8) -> None:
 
 def driver(folder: Path) -> None:
     """Processor time of the driver's process, which also holds the scheduler."""
-    receive, count = _batches.Batches._receive, 0
-
-    def counted(*arguments):
-        nonlocal count
-        count += 1
-        receive(*arguments)
-
-    _batches.Batches._receive = counted
-    study = blsflow.Study(
-        inputs=stats.norm(), sweep={"degree": 5, "method": "owls"}, trials=200_000
-    )
+    batches, writes = timed(_batches.Batches, "_receive"), timed(_ledger.Ledger, "store")
+    sweep = {"degree": 5, "method": "owls"}
+    study = blsflow.Study(inputs=stats.norm(), sweep=sweep, trials=150_000)
     with _workers.Workers(workers=2) as workers:
         blsflow.run(study, folder / "warm.zarr", client=workers.client, trials=9, progress=False)
-        count, begun = 0, time.process_time()
+        batches.clear()
+        writes.clear()
+        begun = time.process_time()
         blsflow.run(study, folder / "timed.zarr", client=workers.client, progress=False)
-        cost = (time.process_time() - begun) / count
-    print(f"driver: {1000 * cost:.0f} ms for each of {count} batches, idle polling included")
+        cost = (time.process_time() - begun - sum(writes)) / len(batches)
+    print(f"driver: {1000 * cost:.0f} ms for each of {len(batches)} batches, idling included,")
+    print(f"and {1000 * np.mean(writes):.0f} ms for a write, which waiting batches share:")
     print(f"enough for about {_cost.BATCH_SECONDS / cost:.0f} workers")
+
+
+def timed(owner: type, name: str) -> list[float]:
+    """The processor time of each call to a method, from now on."""
+    method, seconds = getattr(owner, name), []
+
+    def wrapper(*arguments):
+        begun = time.process_time()
+        method(*arguments)
+        seconds.append(time.process_time() - begun)
+
+    setattr(owner, name, wrapper)
+    return seconds
 
 
 if __name__ == "__main__":

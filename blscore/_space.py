@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Floats, Seed
-from ._streams import Stream
-
-# Room for each candidate of a space that takes an unknown number of random values.
-_STRETCH = 2**48
+from ._streams import STRETCH, Stream
 
 
 class Space(ABC):
@@ -81,7 +78,7 @@ class Space(ABC):
 
     def _candidates(self, stream: Stream, n: int, start: int, stop: int) -> Floats:
         """Candidates start to stop - 1, shape (stop - start, n, d), each from its own stretch."""
-        draws = [self._draw_optimal(n, stream.at(i * _STRETCH)) for i in range(start, stop)]
+        draws = [self._draw_optimal(n, stream.at(i * STRETCH)) for i in range(start, stop)]
         return np.stack(draws)
 
     def _screen(self, candidates: Floats) -> Callable[[int, float], int]:

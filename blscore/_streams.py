@@ -5,7 +5,9 @@ import numpy as np
 from . import _checks
 from ._checks import Seed
 
-_ROUND_LENGTH = 2**100
+# Odd strides: generator states a large power of two apart would share their low bits.
+_ROUND_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
+STRETCH = 0x9E3779B97F4B  # room for a candidate that takes an unknown number of values
 
 
 def draw_key(rng: Seed) -> int:
@@ -20,7 +22,7 @@ class Stream:
     def __init__(self, key: int, round_number: int) -> None:
         # DXSM, unlike plain PCG64, shows no correlation between far-apart stretches.
         self._bits = np.random.PCG64DXSM(key)
-        self._bits.advance(round_number * _ROUND_LENGTH)
+        self._bits.advance(round_number * _ROUND_STRIDE % 2**128)
         self._origin = self._bits.state
         self._generator = np.random.Generator(self._bits)
 

@@ -2,7 +2,7 @@
 
 import blscore
 
-BATCH_SECONDS = 1.5  # a task costs the driver tens of milliseconds
+BATCH_SECONDS = 2.0  # a task costs the driver tens of milliseconds
 
 
 def search_seconds(plan: blscore.DesignPlan, space: blscore.Space) -> float:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import ZstdCodec
 
 import blscore
 
@@ -26,7 +27,8 @@ from ._variables import MEANINGS
 
 FORMAT_VERSION = 1
 MESSAGE = "log/message"
-_CHUNK_VALUES = 2**16  # few enough to rewrite for each batch, and 16 files for a million trials
+_CHUNK_VALUES = 2**15  # few enough to rewrite for each batch; 31 files for a million trials
+_COMPRESSOR = ZstdCodec(level=1, checksum=True)  # so that damage is an error, never a value
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "xarray", "zarr")
 
 
@@ -191,6 +193,7 @@ def _require(
             chunks=chunks,
             dtype=dtype,
             fill_value=fill_value,
+            compressors=_COMPRESSOR,
             dimension_names=dims,
             attributes=attributes,
         )

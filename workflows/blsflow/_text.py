@@ -34,7 +34,7 @@ def read_text(path: Path, max_bytes: int) -> str:
             continue
         if "\0" not in text:
             return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
+    raise InputError(f"{path}: not text in a known encoding; save it as plain text in UTF-8")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -4,11 +4,13 @@ import functools
 import hashlib
 import json
 import math
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import blscore
 
@@ -20,6 +22,7 @@ from ._methods import Method
 from ._sweep import Cell
 
 Winners = Sequence[tuple[float, int]]
+_Seed = NDArray[np.uint32]
 
 # What a stream is for. These numbers are part of every stored result: never change them.
 _DESIGN, _NOISE, _TEST_POINTS, _PROBLEM, _STATISTICS = range(5)
@@ -49,7 +52,7 @@ class Trial:
     values: Floats | None = field(repr=False)
     surrogate: blscore.Surrogate | None = field(repr=False)
     error: float
-    _seed: list[int] = field(repr=False)
+    _seed: _Seed = field(repr=False)
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
@@ -146,18 +149,17 @@ class Experiment:
         points, weights = made if isinstance(made, tuple) else (made, "optimal")
         return blscore.Design.from_points(self.space, points, weights=weights, delta=self.delta)
 
-    def _seed(self, purpose: int, trial: int, cell_key: int = 0) -> list[int]:
-        # Words of fixed width, so that no two seeds run together into the same list.
-        seed = self.recipe.seed
-        words = [cell_key >> shift & 0xFFFFFFFF for shift in (0, 32, 64, 96)]
-        return [seed & 0xFFFFFFFF, seed >> 32, purpose, trial, *words]
+    def _seed(self, purpose: int, trial: int, cell_key: bytes = b"") -> _Seed:
+        # Fields of fixed width, so that no two seeds run together into the same words.
+        fields = struct.pack("<QII16s", self.recipe.seed, purpose, trial, cell_key)
+        return np.frombuffer(fields, dtype="<u4")
 
-    def _cell_key(self) -> int:
+    def _cell_key(self) -> bytes:
         """From the cell's values. Defaults are left out, so a new option changes no old stream."""
         values = {name: self.settings[name] for name in _options.PROBLEM_DEFAULTS} | self.options
         named = {k: v for k, v in values.items() if v != _options.DEFAULTS.get(k)}
         text = json.dumps(named | {"method": self.method.name}, sort_keys=True)
-        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
+        return hashlib.sha256(text.encode()).digest()[:16]
 
 
 def evaluate(function: Callable[[Floats], Any], points: Floats) -> Floats:

@@ -13,7 +13,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 from . import _tasks
 from ._errors import RunError
 
-_POLL_SECONDS, _CENSUS_SECONDS = 0.02, 1.0
+_POLL_SECONDS, _CENSUS_SECONDS = 0.02, 2.0
 
 
 class Job(NamedTuple):

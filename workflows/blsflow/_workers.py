@@ -36,6 +36,8 @@ _CONFIG = {
     "distributed.worker.daemon": False,  # so that a simulator may start processes
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.admin.tick.interval": "200ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.nanny.pre-spawn-environ": ALLOCATOR,
 }

@@ -1,6 +1,7 @@
 """Writing trial records into a store. Only the driver does, so no two writers share a chunk."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -30,19 +31,20 @@ class Writer:
                 location.fs.rm_file(location / file)
         # Checked again: another run may have changed the store before the lock was ours.
         axes = _layout.grow(location, target(location, study))
-        self._root = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
+        root = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
+        self._array = functools.cache(functools.partial(_layout.array, root))
         places = {key: {value: i for i, value in enumerate(axis)} for key, axis in axes.items()}
         cells = [[places[key][cell[key]] for key in axes] for cell in study._sweep]
         self._cells = np.array(cells, dtype=np.intp).reshape(len(cells), len(axes))
 
     def read(self, name: str) -> NDArray[Any]:
         with readable(self._location):
-            whole = np.asarray(_layout.array(self._root, name)[..., : self._trials])
+            whole = np.asarray(self._array(name)[..., : self._trials])
         return whole[tuple(self._cells.T)].reshape(len(self._cells), self._trials)
 
     def read_cell(self, name: str, cell: int, stop: int) -> Floats:
         where = (*self._cells[cell].tolist(), slice(stop))
-        return np.asarray(_layout.array(self._root, name)[where])
+        return np.asarray(self._array(name)[where])
 
     def write(self, batches: Sequence[Records]) -> None:
         """Values first and status last: a trial counts only once all of it is stored."""
@@ -61,7 +63,7 @@ class Writer:
             self._put("status", where, np.where(failed, FAILED, DONE).astype(np.int8))
 
     def _put(self, name: str, where: NDArray[Any], values: NDArray[Any]) -> None:
-        _layout.array(self._root, name).set_coordinate_selection(tuple(where.T), values)
+        self._array(name).set_coordinate_selection(tuple(where.T), values)
 
 
 def target(location: Location, study: Study) -> Description:
