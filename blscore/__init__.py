@@ -9,6 +9,8 @@
 array([0.125])
 """
 
+from . import bounds
+from ._best import BestApproximation, best_approximation
 from ._design import Design, fit
 from ._errors import BlsWarning, ConditioningError
 from ._plan import DesignPlan, build_design
@@ -16,16 +18,21 @@ from ._polynomial import PolynomialSpace
 from ._space import Space
 from ._stability import sample_size, stability
 from ._subsample import subsample
+from ._subspace import Subspace
 from ._surrogate import Surrogate
 
 __all__ = [
+    "BestApproximation",
     "BlsWarning",
     "ConditioningError",
     "Design",
     "DesignPlan",
     "PolynomialSpace",
     "Space",
+    "Subspace",
     "Surrogate",
+    "best_approximation",
+    "bounds",
     "build_design",
     "fit",
     "sample_size",

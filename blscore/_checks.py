@@ -82,6 +82,15 @@ def points(value: ArrayLike, n_inputs: int, name: str = "points") -> Floats:
     return array
 
 
+def values(value: ArrayLike, n: int) -> Floats:
+    array = finite_array("values", value)
+    if array.ndim not in (1, 2) or len(array) != n or not array.size:
+        raise ValueError(
+            f"values must have shape ({n},) or ({n}, k), one row per point, got {array.shape}"
+        )
+    return array
+
+
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A copy that neither the caller's later edits nor the user's can change."""
     copy = np.array(array, order="C")

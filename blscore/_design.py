@@ -88,12 +88,7 @@ class Design:
 
     def fit(self, values: ArrayLike) -> Surrogate:
         """Fit (n,) or (n, k) values taken at `points`. Warns if the design is not stable."""
-        values = _checks.finite_array("values", values)
-        n, m = len(self.points), self.space.dim
-        if values.ndim not in (1, 2) or len(values) != n or not values.size:
-            raise ValueError(
-                f"values must have shape ({n},) or ({n}, k), one row per point, got {values.shape}"
-            )
+        values, m = _checks.values(values, len(self.points)), self.space.dim
         # Where every basis function is zero the weight is infinite, and the point says nothing.
         roots = np.sqrt(np.where(np.isfinite(self.weights), self.weights, 0))
         rows = self.space._basis(self.points) * roots[:, None]

@@ -1,12 +1,14 @@
 """Greedy removal of points, one at a time.
 
-Removing a point changes G by a matrix of rank one. In the eigenbasis of G, whether the new
-spectrum lies within 1 ± z is the sign of a secular function, which costs O(m).
+Removing a point changes G by a matrix of rank one. Once G is tridiagonal, whether the new
+spectrum lies within 1 ± z is the sign of a secular function, which costs O(m) for each point.
+Stopping at the tridiagonal form is several times cheaper than a full eigendecomposition.
 """
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from ._checks import Floats, Ints
 from ._jit import kernel
@@ -14,63 +16,127 @@ from ._jit import kernel
 _REFRESH = 256  # steps between recomputations of G, so that rounding does not pile up
 
 
-def removals(rows: Floats, *, exact: bool) -> Iterator[tuple[int, float]]:
-    """Yield the row to remove next, and Z without it, until one row is left.
+def greedy(rows: Floats, floor: int, limit: float | None, *, exact: bool) -> Ints:
+    """Remove rows down to `floor`, but stop before a step that would take Z to `limit`.
 
     The exact greedy tries every row. The fast one tries two: the row most aligned with the top
     eigenvector of G, and the row least aligned with the bottom one.
     """
-    live, labels = np.array(rows, order="C"), np.arange(len(rows))
-    for n in range(len(rows), 1, -1):
-        live = live[:n]
-        if (len(rows) - n) % _REFRESH == 0:
-            total = live.T @ live
-        spectrum, vectors = np.linalg.eigh(total)
-        if exact:
-            row, z = best_removal(spectrum, live @ vectors, n - 1)
-        else:
-            tried = _two_candidates(live, vectors)
-            choice, z = best_removal(spectrum, live[tried] @ vectors, n - 1)
-            row = tried[choice]
-        yield int(labels[row]), z
-        total -= np.outer(live[row], live[row])
-        live[row], labels[row] = live[-1], labels[n - 1]
+    size, m = rows.shape
+    if m == 1:  # every row is ±1, and every subset has Z = 0
+        return np.arange(floor)
+    live, labels = np.array(rows, order="C"), np.arange(size)
+    for n in range(size, floor, -1):
+        if (size - n) % _REFRESH == 0:
+            total = np.asfortranarray(live.T @ live)
+        form = _Tridiagonal(total)
+        tried = np.arange(n) if exact else _two_candidates(live, form)
+        coordinates = form.basis().T @ live.T if exact else form.rotate(live[tried].T, "T")
+        coordinates = np.ascontiguousarray(coordinates)
+        best = best_removal(form.diagonal, form.off, coordinates, n - 1, limit or 2.0 * m)
+        if best < 0:
+            break
+        row = tried[best]
+        total = blas.dsyr(-1.0, live[row], a=total, lower=True, overwrite_a=True)
+        live[row], labels[row] = live[-1], labels[-1]
+        live, labels = live[:-1], labels[:-1]
+    return np.sort(labels)
 
 
-def _two_candidates(rows: Floats, vectors: Floats) -> Ints:
-    low, high = np.abs(vectors.T[[0, -1]] @ rows.T)
-    return np.array([high.argmax(), low.argmin()])
+class _Tridiagonal:
+    """Qᵀ A Q from the lower triangle of A, with Q kept as Householder reflections."""
+
+    def __init__(self, matrix: Floats) -> None:
+        work = len(matrix) * (32 if len(matrix) > 300 else 1)  # blocking pays only when large
+        packed, self.diagonal, self.off, self._tau, _ = lapack.dsytrd(matrix, lower=1, lwork=work)
+        self._reflections = np.asfortranarray(packed[1:, :-1])
+
+    def basis(self) -> Floats:
+        q = np.eye(len(self.diagonal))
+        q[1:, 1:] = lapack.dorgqr(self._reflections, self._tau)[0]
+        return q
+
+    def rotate(self, columns: Floats, transpose: str) -> Floats:
+        """Q or Qᵀ times a few columns, in place."""
+        work = columns.shape[1]
+        columns[1:] = lapack.dormqr(
+            "L", transpose, self._reflections, self._tau, columns[1:], work
+        )[0]
+        return columns
+
+    def eigenvector(self, rank: int) -> Floats:
+        """Of the tridiagonal matrix, for its eigenvalue of this rank, counted from 1."""
+        _, value, block, split, _ = lapack.dstebz(
+            self.diagonal, self.off, 2, 0, 0, rank, rank, 0, "B"
+        )
+        return lapack.dstein(self.diagonal, self.off, value[:1], block, split)[0][:, 0]
+
+
+def _two_candidates(rows: Floats, form: _Tridiagonal) -> Ints:
+    extremes = np.column_stack([form.eigenvector(1), form.eigenvector(rows.shape[1])])
+    low, high = form.rotate(extremes, "N").T.copy()
+    return np.array([np.abs(rows @ high).argmax(), np.abs(rows @ low).argmin()])
 
 
 @kernel()
-def best_removal(spectrum: Floats, coordinates: Floats, n_left: int) -> tuple[int, float]:
-    """The row c that minimises ‖(diag(spectrum) - c cᵀ) / n_left - I‖₂, and that minimum."""
-    best, best_z = 0, 2 + spectrum[-1] / n_left
-    for row in range(len(coordinates)):
-        if _is_within(spectrum, coordinates, row, n_left, best_z):
-            best, below = row, 0.0
-            while best_z - below > 1e-15 * max(best_z, 1.0):
-                middle = (below + best_z) / 2
-                if _is_within(spectrum, coordinates, row, n_left, middle):
-                    best_z = middle
-                else:
-                    below = middle
-    return best, best_z
+def best_removal(
+    diagonal: Floats, off: Floats, coordinates: Floats, n_left: int, limit: float
+) -> int:
+    """The column c with the least ‖(T - c cᵀ) / n_left - I‖₂; -1 if none is below `limit`.
+
+    It bisects on that norm, keeping only the columns that pass, until one is left.
+    `coordinates` is overwritten.
+    """
+    m, count = coordinates.shape
+    labels, passing = np.arange(count), np.empty(count, np.int64)
+    work, low, high = np.empty(count), np.empty(count), np.empty(count)
+    below, above, z = 0.0, limit, limit
+    while True:
+        found = 0
+        # Eigenvalues only fall, and the top one no further than the second.
+        if _secular(diagonal, off, coordinates, count, n_left * (1 - z), work, low) == m:
+            too_high = _secular(diagonal, off, coordinates, count, n_left * (1 + z), work, high)
+            for i in range(count):
+                if low[i] < 1 and (too_high == 0 or (too_high == 1 and high[i] > 1)):
+                    passing[found] = i
+                    found += 1
+        if found == 0 and z == limit:
+            return -1
+        if found == 0:
+            below = z
+        elif found < count:
+            for i in range(found):
+                labels[i] = labels[passing[i]]
+                for j in range(m):
+                    coordinates[j, i] = coordinates[j, passing[i]]
+        if found:
+            above, count = z, found
+        if count == 1 or above - below < 1e-15 * max(above, 1.0):
+            return labels[0]
+        z = (below + above) / 2
 
 
-@kernel(reorder=True)
-def _is_within(spectrum: Floats, coordinates: Floats, row: int, n_left: int, z: float) -> bool:
-    low, high, m = n_left * (1 - z), n_left * (1 + z), len(spectrum)
-    # Eigenvalues only fall, and the top one no further than the second.
-    if spectrum[0] <= low or (m > 1 and spectrum[m - 2] >= high):
-        return False
-    if spectrum[m - 1] > high:
-        pull = 0.0
-        for j in range(m):
-            pull += coordinates[row, j] ** 2 / (spectrum[j] - high)
-        if pull <= 1:
-            return False
-    pull = 0.0
-    for j in range(m):
-        pull += coordinates[row, j] ** 2 / (spectrum[j] - low)
-    return pull < 1
+@kernel()
+def _secular(
+    diagonal: Floats,
+    off: Floats,
+    columns: Floats,
+    count: int,
+    shift: float,
+    work: Floats,
+    out: Floats,
+) -> int:
+    """Set out[i] = cᵀ (T - shift)⁻¹ c for each column. Returns the eigenvalues above `shift`."""
+    for i in range(count):
+        work[i] = out[i] = 0.0
+    above, inverse = 0, 0.0
+    for j in range(len(diagonal)):
+        coupling = off[j - 1] if j else 0.0
+        factor = coupling * inverse
+        pivot = diagonal[j] - shift - factor * coupling
+        inverse = 1 / math.copysign(max(abs(pivot), 1e-100), pivot)
+        above += inverse > 0
+        for i in range(count):
+            work[i] = columns[j, i] - factor * work[i]
+            out[i] += work[i] * work[i] * inverse
+    return above

@@ -72,13 +72,9 @@ def inverse_cdf(family: Family, degrees: tuple[int, ...], *, pooled: bool) -> In
 
 
 def _squares(family: Family, degrees: tuple[int, ...], t: Floats) -> Iterator[Floats]:
-    """p_k(t)² times the density. Starting from the density's root keeps every term bounded."""
-    a, b = family.recurrence(max(degrees) + 1)
-    previous, current, wanted = np.zeros_like(t), family.root_density(t), set(degrees)
-    for k in range(max(degrees) + 1):
-        if k in wanted:
-            yield current**2
-        previous, current = current, ((t - a[k]) * current - b[k] * previous) / b[k + 1]
+    """p_k(t)² times the density."""
+    terms, wanted = family.polynomials(max(degrees), t, family.root_density(t)), set(degrees)
+    return (term**2 for k, term in enumerate(terms) if k in wanted)
 
 
 def _tabulate(edges: Floats, masses: Floats, tilts: Floats) -> InverseCdf:

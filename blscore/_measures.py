@@ -5,6 +5,7 @@ A new distribution needs a `Family` and a branch in `measure_of`; nothing else c
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -34,6 +35,15 @@ class Family(ABC):
     @abstractmethod
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """Independent draws from the distribution itself."""
+
+    def polynomials(self, degree: int, t: Floats, factor: Floats) -> Iterator[Floats]:
+        """factor * p_k(t) for k = 0 to degree. A small factor keeps the terms from overflowing."""
+        a, b = self.recurrence(degree)
+        previous, current = np.zeros_like(t), factor
+        yield current
+        for k in range(degree):
+            previous, current = current, ((t - a[k]) * current - b[k] * previous) / b[k + 1]
+            yield current
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ from . import _checks
 from ._checks import Floats, Seed
 from ._design import Design
 from ._errors import ConditioningError
+from ._interpolation import INTERPOLATIONS, check_interpolable, interpolation_points
 from ._resample import resample
 from ._space import Space, checked_space
-from ._stability import DELTA, ETA, MAX_RESAMPLES, sample_size, z_of_rows
+from ._stability import DELTA, ETA, MAX_RESAMPLES, N_RESAMPLES, sample_size, z_of_rows
 from ._streams import Stream, draw_key
 from ._subsample import GREEDY_RULES, smallest_size, thin
 
@@ -22,6 +23,7 @@ _MIN_ROUNDS, _MIN_CANDIDATES = 10, 10_000  # conditioning gives up only after bo
 
 class _Steps(NamedTuple):
     optimal: bool = True
+    interpolates: bool = False
     resamples: bool = False
     conditions: bool = False
     subsamples: bool = False
@@ -33,6 +35,7 @@ _METHODS = {
     "bls": _Steps(resamples=True),
     "c-bls": _Steps(resamples=True, conditions=True),
     "s-bls": _Steps(resamples=True, conditions=True, subsamples=True),
+    **dict.fromkeys(INTERPOLATIONS, _Steps(optimal=False, interpolates=True)),
 }
 
 
@@ -45,7 +48,7 @@ def build_design(
     n_min: int | None = None,
     delta: float = DELTA,
     eta: float = ETA,
-    n_resamples: int = 100,
+    n_resamples: int = N_RESAMPLES,
     greedy: str = "fast",
     rng: Seed = None,
 ) -> Design:
@@ -59,6 +62,8 @@ def build_design(
         ``"bls"``: the best of `n_resamples` such samples.
         ``"c-bls"``: the same, redrawn until Z ≤ `delta`.
         ``"s-bls"``: the same, then points are removed while Z ≤ `delta` holds.
+        ``"gauss"``, ``"leja"``, ``"fekete"``, ``"magic"``: m interpolation points, with no
+        guarantee on Z. In several dimensions they form a sparse grid.
     n
         The size of each candidate sample; by default `sample_size`.
     budget
@@ -116,7 +121,7 @@ class DesignPlan:
         self._space = checked_space(space)
         (default_method,) = build_design.__defaults__ or ()
         method = _checks.choice("method", default_method if method is None else method, _METHODS)
-        self._steps = _METHODS[method]
+        self._method, self._steps = method, _METHODS[method]
         self._delta = _checks.fraction("delta", given["delta"])
         self._greedy = _checks.choice("greedy", given["greedy"], GREEDY_RULES)
         self._floor = smallest_size(space.dim, given["n_min"], given["budget"])
@@ -145,6 +150,9 @@ class DesignPlan:
     def build(self, winners: Sequence[tuple[float, int]] = ()) -> Design:
         """The design. Rounds that `winners` does not cover are searched here."""
         space = self._space
+        if self._steps.interpolates:
+            points = interpolation_points(space, self._method)
+            return Design.from_points(space, points, delta=self._delta)
         if not self._steps.optimal:
             points = space._draw_inputs(self.n, Stream(self._key, 0).at(0))
             z = z_of_rows(space._basis(points))
@@ -173,6 +181,15 @@ class DesignPlan:
 
     def _candidate_size(self, n: int | None, eta: float) -> int:
         m, floor = self._space.dim, self._floor
+        if self._steps.interpolates:
+            check_interpolable(self._space, self._method)
+            for name, size in ("n", n or m), ("budget" if self._has_budget else "n_min", floor):
+                if size != m:
+                    raise ValueError(
+                        f"{name} must be {m}, the dimension of the space, or be left out, for "
+                        f"interpolation at {self._method} points, got {size}"
+                    )
+            n = m
         is_final = self._has_budget and not self._steps.subsamples
         if n is not None:
             n = _checks.point_count("n", n, m)

@@ -82,6 +82,9 @@ class PolynomialSpace(Space):
         """The (m, d) degrees of the basis functions, in the order of their coefficients."""
         return self._indices
 
+    def _resolution(self) -> list[tuple[Measure, int]]:
+        return list(zip(self._measures, self._indices.max(axis=0).tolist(), strict=True))
+
     def _basis(self, points: Floats) -> Floats:
         factors = np.empty((len(self._products.steps) + 2, len(points)))
         values = np.empty((self.dim, len(points)))

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Floats, Seed
+from ._measures import Measure
+from ._quadrature import tensor_rule
 from ._streams import STRETCH, Stream
 
 
@@ -46,6 +48,17 @@ class Space(ABC):
     def sample_inputs(self, n: int, rng: Seed = None) -> Floats:
         """(n, d) independent draws from μ."""
         return self._draw_inputs(_checks.integer("n", n, 0), _checks.generator(rng))
+
+    def quadrature(self, n_nodes: int | None = None) -> tuple[Floats, Floats]:
+        """Points and weights of a tensor Gauss rule for μ, with `n_nodes` for each input.
+
+        By default it is well beyond exact for the space, as far as 250,000 points allow.
+        """
+        return tensor_rule(self._resolution(), n_nodes)
+
+    @abstractmethod
+    def _resolution(self) -> list[tuple[Measure, int]]:
+        """Each input's measure, and the polynomial degree that resolves the space along it."""
 
     @abstractmethod
     def _basis(self, points: Floats) -> Floats: ...
@@ -86,7 +99,7 @@ class Space(ABC):
         return lambda start, bar: start
 
 
-def checked_space(space: Any) -> Space:
+def checked_space(space: Any, name: str = "space") -> Space:
     if not isinstance(space, Space):
-        raise TypeError(f"space must be a Space, such as PolynomialSpace(...), got {space!r}")
+        raise TypeError(f"{name} must be a Space, such as PolynomialSpace(...), got {space!r}")
     return space

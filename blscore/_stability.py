@@ -11,6 +11,7 @@ from ._space import Space, checked_space
 
 DELTA = 0.9
 ETA = 0.01
+N_RESAMPLES = 100
 MAX_RESAMPLES = 10**12
 
 

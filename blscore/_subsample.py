@@ -1,14 +1,11 @@
 """Subsampling: keep as few points as stability allows."""
 
-import itertools
-
-import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Floats, Ints, Seed
 from ._errors import warn
-from ._greedy import removals
+from ._greedy import greedy
 from ._space import Space, checked_space
 from ._stability import DELTA, z_of_rows
 
@@ -69,9 +66,5 @@ def smallest_size(m: int, n_min: int | None, budget: int | None) -> int:
 
 def thin(rows: Floats, method: str, floor: int, delta: float | None) -> Ints:
     """Remove rows down to `floor`, but stop before a step that would leave Z above `delta`."""
-    kept = np.ones(len(rows), dtype=bool)
-    for row, z in itertools.islice(removals(rows, exact=method == "exact"), len(rows) - floor):
-        if delta is not None and z > delta - _ROUNDING:
-            break
-        kept[row] = False
-    return np.flatnonzero(kept)
+    limit = None if delta is None else delta - _ROUNDING
+    return greedy(rows, floor, limit, exact=method == "exact")

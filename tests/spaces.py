@@ -1,11 +1,15 @@
 """One space of each kind, for the tests that every space must pass."""
 
+import numpy as np
 from oracles import GAUSSIAN, UNIFORM
 from scipy import stats
 
 import blscore as bls
 
 SPACES = {
+    "rotated": bls.Subspace(
+        bls.PolynomialSpace(GAUSSIAN, 8), np.random.default_rng(0).normal(size=(9, 4))
+    ),
     "constant": bls.PolynomialSpace(UNIFORM, 0),
     "legendre": bls.PolynomialSpace(UNIFORM, 5),
     "hermite": bls.PolynomialSpace(stats.norm(10, 0.1), 17),

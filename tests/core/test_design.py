@@ -79,11 +79,11 @@ def test_s_bls_is_a_stable_subset_of_c_bls(seed, delta, name):
     assert z_of(SPACES[name], design.points) <= delta
 
 
-@given(st.sets(st.integers(1, 4999), max_size=6), st.sampled_from(["legendre", "gappy"]))
+@given(st.sets(st.integers(1, 499), max_size=6), st.sampled_from(["legendre", "gappy", "rotated"]))
 def test_any_split_of_a_round_finds_the_same_winner(cuts, name):
-    plan = bls.DesignPlan(SPACES[name], "bls", n=10, n_resamples=5000, rng=len(cuts))
-    pieces = itertools.pairwise([0, *sorted(cuts), 5000])
-    assert min(plan.search(2, *piece) for piece in pieces) == plan.search(2, 0, 5000)
+    plan = bls.DesignPlan(SPACES[name], "bls", n=10, n_resamples=500, rng=len(cuts))
+    pieces = itertools.pairwise([0, *sorted(cuts), 500])
+    assert min(plan.search(2, *piece) for piece in pieces) == plan.search(2, 0, 500)
 
 
 @pytest.mark.parametrize("name", ["legendre", "hermite", "mixed"])

@@ -13,6 +13,12 @@ def test_optimal_draws_have_identity_gram_within_the_chernoff_bound(space):
     assert z_of(space, space.sample_optimal(n, rng=0)) <= 0.05
 
 
+def test_the_basis_is_orthonormal_under_its_quadrature(space):
+    points, weights = space.quadrature()
+    rows = space(points) * np.sqrt(weights)[:, None]
+    np.testing.assert_allclose(rows.T @ rows, np.eye(space.dim), atol=1e-10)
+
+
 def test_weights_and_stability_follow_their_definitions(space):
     x = space.sample_optimal(3 * space.dim, rng=0)
     np.testing.assert_allclose(space.weight(x), 1 / (space(x) ** 2).mean(axis=1))

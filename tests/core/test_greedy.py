@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import z_of
+from scipy import linalg
 from spaces import SPACES
 
 import blscore as bls
@@ -46,11 +47,21 @@ def test_the_secular_kernel_agrees_with_eigenvalues(m, n, seed, repeat):
     rows = np.random.default_rng(seed).normal(size=(n, m))
     if repeat:  # repeated eigenvalues, and coordinates that are exactly zero
         rows = np.tile(np.eye(m), (n, 1))
-    spectrum, vectors = np.linalg.eigh(rows.T @ rows)
+    form, basis = linalg.hessenberg(rows.T @ rows, calc_q=True)
     left = rows.T @ rows - rows[:, :, None] * rows[:, None, :]
     expected = np.abs(np.linalg.eigvalsh(left / (len(rows) - 1)) - 1).max(axis=1)
-    row, z = best_removal(spectrum, rows @ vectors, len(rows) - 1)
-    assert (z, expected[row]) == pytest.approx((expected.min(), expected.min()), abs=1e-11)
+    below, above = (
+        best_removal(
+            form.diagonal().copy(),
+            form.diagonal(-1).copy(),
+            (rows @ basis).T.copy(),
+            len(rows) - 1,
+            limit,
+        )
+        for limit in (max(expected.min() - 1e-9, 0), 100.0)
+    )
+    assert below == -1
+    assert expected[above] == pytest.approx(expected.min(), abs=1e-11)
 
 
 def test_unstable_points_come_back_whole_with_a_warning():

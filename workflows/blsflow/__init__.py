@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import plot
+    from ._report import report
     from ._results import failures, open_results
     from ._run import run
     from ._split import build_design
@@ -17,7 +19,9 @@ __all__ = [
     "build_design",
     "failures",
     "open_results",
+    "plot",
     "replay",
+    "report",
     "run",
     "summarize",
 ]
@@ -30,6 +34,7 @@ _MODULES = {
     "failures": "_results",
     "open_results": "_results",
     "replay": "_study",
+    "report": "_report",
     "run": "_run",
     "summarize": "_summary",
 }
@@ -42,6 +47,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        if name == "plot":
+            return importlib.import_module(".plot", __name__)
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)

@@ -104,4 +104,14 @@ def _add_store_commands(command: Any) -> None:
     summary.add_argument("--quantiles", nargs="+", type=float, default=[0.1, 0.5, 0.9], metavar="Q")
     summary.add_argument("--confidence", type=float, default=0.95, metavar="LEVEL")
     summary.add_argument("--versus", metavar="METHOD", help="baseline of the paired differences")
-    summary.add_argument("--format", choices=["table", "csv", "json"], default="table")
+    summary.add_argument("--format", choices=["table", "csv", "json", "latex"], default="table")
+
+    report = command("report", "_store_commands:report", "write one HTML page about some stores")
+    report.add_argument("stores", nargs="+", metavar="STORE", help="or a folder of stores")
+    report.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        default="report.html",
+        help="default: report.html; FILE.tex gives the tables in LaTeX",
+    )

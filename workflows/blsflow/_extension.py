@@ -13,8 +13,8 @@ Description = dict[str, Any]  # from Study._describe
 
 def extended(stored: Description, study: Description) -> Description:
     """The union of the two, or an error that names each difference in meaning."""
-    if differences := list(_differences(stored, study)):
-        listed = "".join(f"\n  {difference}" for difference in differences)
+    if found := list(differences(stored, study)):
+        listed = "".join(f"\n  {difference}" for difference in found)
         raise InputError(
             f"it holds a different study, and was left as it is:{listed}\n"
             "Undo the change, or write to another store."
@@ -24,12 +24,13 @@ def extended(stored: Description, study: Description) -> Description:
         for key, values in stored["sweep"].items()
     }
     trials = max(stored["trials"], study["trials"])
-    check_size(sweep, trials)
+    points = max(stored["max_points"], study["max_points"])
+    check_size(sweep, trials, points * len(study["inputs"]))
     methods = stored["methods"] | study["methods"]
-    return study | {"sweep": sweep, "trials": trials, "methods": methods}
+    return study | {"sweep": sweep, "trials": trials, "methods": methods, "max_points": points}
 
 
-def _differences(stored: Description, study: Description) -> Iterator[str]:
+def differences(stored: Description, study: Description) -> Iterator[str]:
     yield from _compare("seed", stored["seed"], study["seed"])
     yield from _compare("problem.function", stored["function"], study["function"])
     yield from _compare("problem.inputs", *(_by_name(each["inputs"]) for each in (stored, study)))

@@ -23,7 +23,7 @@ from ._errors import InputError
 from ._extension import Description, is_textual
 from ._location import Location
 from ._trial import space_for
-from ._variables import MEANINGS
+from ._variables import MEANINGS, OPTIONAL
 
 FORMAT_VERSION = 1
 MESSAGE = "log/message"
@@ -133,11 +133,16 @@ def _resize(root: zarr.Group, study: Description, axes: dict[str, list[Any]]) ->
     dims = (*map(_options.dimension_name, axes), "trial")
     shape = (*map(len, axes.values()), study["trials"])
     chunks = _chunks(shape)
-    linked = {"coordinates": " ".join(name for name in coordinates if name not in dims)}
+    linked = {"coordinates": " ".join(name for name in coordinates if name not in (*dims, "input"))}
     # Counts are floats too: an unwritten integer would read as 0, and spoil a plain mean.
     for name in [*MEANINGS, *study["record"]]:
-        attributes = linked | {"long_name": MEANINGS.get(name, name)}
-        _require(root, name, dims, shape, chunks, "float64", np.nan, attributes)
+        attributes = linked | {"long_name": (MEANINGS | OPTIONAL).get(name, name)}
+        layout = dims, shape, chunks
+        if name == "points":
+            each = study["max_points"], len(study["inputs"])
+            trials = max(1, 4 * _CHUNK_VALUES // math.prod(each))
+            layout = (*dims, "point", "input"), (*shape, *each), (*[1] * len(axes), trials, *each)
+        _require(root, name, *layout, "float64", np.nan, attributes)
     flags = linked | {"flag_values": [0, 1, 2], "flag_meanings": "pending done failed"}
     _require(root, "status", dims, shape, chunks, "int8", 0, flags)
     _require(root, MESSAGE, dims, shape, chunks, str, "", {})
@@ -151,6 +156,8 @@ def _coordinates(
         name = _options.dimension_name(key)
         coordinates[name] = (name,), np.array(labels(values))
     coordinates["trial"] = ("trial",), np.arange(study["trials"], dtype=np.int32)
+    if "points" in study["record"]:
+        coordinates["input"] = ("input",), np.array([each["name"] for each in study["inputs"]])
 
     def over(keys: tuple[str, ...], value_of: Any) -> tuple[tuple[str, ...], Any]:
         dims = tuple(key for key in axes if key in keys)

@@ -60,6 +60,7 @@ def parse_precision(table: Any, has_error: bool, recorded: list[str]) -> Precisi
     )
     # Not seconds: a rule that read the clock would not give the same store twice.
     choices = ["log10_error", *(name for name in MEANINGS if name != "seconds"), *recorded]
+    choices = [name for name in choices if name != "points"]
     of = _values.choice(
         "precision.of", given.get("of", "log10_error" if has_error else "z"), choices
     )

@@ -1,6 +1,7 @@
 """Reading a store."""
 
 import contextlib
+import shlex
 from collections.abc import Iterator
 from typing import Any
 
@@ -58,6 +59,17 @@ def failures(store: StorePath) -> pd.DataFrame:
         }
         messages: Any = _layout.array(root, _layout.MESSAGE).vindex[where] if len(where[0]) else []
     return pd.DataFrame(columns | {"message": np.asarray(messages).tolist()})
+
+
+def failure_groups(store: StorePath, source: str | None) -> list[tuple[int, str, str]]:
+    """Each message, commonest first, with its count and a command that replays one case."""
+    failed = failures(store)
+    tally, groups = failed["message"].value_counts(), []
+    for first in failed.drop_duplicates("message").to_dict("records"):
+        message = first.pop("message")
+        command = ["bls", "replay", source or "STUDY", *(f"{k}={v}" for k, v in first.items())]
+        groups.append((int(tally[message]), message, shlex.join(command)))
+    return sorted(groups, key=lambda group: -group[0])
 
 
 def counts(results: xr.Dataset) -> xr.Dataset:

@@ -35,6 +35,9 @@ def run(arguments: Namespace) -> int:
             for doubt in outcome.doubts():
                 say(f"bls: {doubt}; see: bls status {shlex.quote(location.name)}")
                 status = 1
+    if len(studies) > 1:
+        folder = studies[0][1].name.rpartition("/")[0]
+        say(f"To see them all on one page: bls report {shlex.quote(folder)}")
     return status
 
 

@@ -1,12 +1,11 @@
-"""The commands that read a store: status and summary."""
+"""The commands that read a store: status, summary and report."""
 
-import shlex
 from argparse import Namespace
 
 from . import _lock, _tables, _values
 from ._layout import stored_study
 from ._location import Location
-from ._results import counts, failures, open_results, readable
+from ._results import counts, failure_groups, open_results, readable
 from ._summary import summarize
 from ._text import printable
 
@@ -35,7 +34,7 @@ def status(arguments: Namespace) -> int:
         if len(rows) > _MOST_CELLS:
             print(f"and {len(rows) - _MOST_CELLS:,} more cells")
     if failed:
-        _print_failures(arguments.store, study.get("source") or "STUDY")
+        _print_failures(arguments.store, study["source"])
     return 1 if failed or pending else 0
 
 
@@ -50,10 +49,11 @@ def summary(arguments: Namespace) -> int:
         )
     variables = [str(name) for name in table.data_vars if f"{name}_mean" in table]
     chosen = [_values.choice("--of", name, variables) for name in arguments.of or []]
-    if arguments.format == "table":
+    if arguments.format in ("table", "latex"):
         tables = [_tables.overview(table, stored_study(results.attrs)["name"])]
         tables += [_tables.detail(table, name) for name in chosen or [_tables.main_variable(table)]]
-        print(*tables, _tables.stability(table), sep="\n\n")
+        tables.append(_tables.stability(table))
+        print(*(t.latex() if arguments.format == "latex" else t for t in tables), sep="\n\n")
         return 0
     dropped = [
         f"{name}{kind}{end}"
@@ -66,13 +66,17 @@ def summary(arguments: Namespace) -> int:
     return 0
 
 
-def _print_failures(store: str, source: str) -> None:
-    failed = failures(store)
-    tally = failed["message"].value_counts()
-    for message, count in tally.head(_MOST_MESSAGES).items():
-        first = failed[failed["message"] == message].drop(columns="message").to_dict("records")[0]
-        command = shlex.join(["bls", "replay", source, *(f"{k}={v}" for k, v in first.items())])
+def report(arguments: Namespace) -> int:
+    from . import _report  # only this command needs matplotlib
+
+    print(_report.report(arguments.stores, arguments.output))
+    return 0
+
+
+def _print_failures(store: str, source: str | None) -> None:
+    groups = failure_groups(store, source)
+    for count, message, command in groups[:_MOST_MESSAGES]:
         print(printable(f"\n{count:,} x {message}\n  to debug one: {command}"))
-    if len(tally) > _MOST_MESSAGES:
-        print(f"\nand {len(tally) - _MOST_MESSAGES:,} other messages: see blsflow.failures")
+    if len(groups) > _MOST_MESSAGES:
+        print(f"\nand {len(groups) - _MOST_MESSAGES:,} other messages: see blsflow.failures")
     print("\nTo run the failed trials again, add --retry-failed to bls run.")

@@ -19,7 +19,7 @@ from ._precision import parse_precision
 from ._sweep import MAX_RECORDS, Cell, check_size, parse_sweep
 from ._text import read_toml
 from ._trial import Experiment, Recipe, Trial
-from ._variables import RESERVED_NAMES
+from ._variables import OPTIONAL, RESERVED_NAMES
 
 _KEYS = ["name", "description", "seed", "trials", "record"]
 _TABLES = ["problem", "sweep", "methods", "precision"]
@@ -113,28 +113,47 @@ class Study:
         if "trials" not in document:
             raise InputError("trials is missing: how many for each cell, or at most how many")
         self._set_trials(document["trials"])
-        for cell in self._sweep:
-            self._check_cell(cell, problem)
+        sizes = [self._check_cell(cell, problem) for cell in self._sweep]
+        self._check_record(sizes)
+        self._set_trials(self._trials)  # again, now that the room for points is known
+
+    def _check_record(self, sizes: list[int | None]) -> None:
+        recipe = self._recipe
+        if by_quadrature := recipe.statistics.keys() & {"quadrature_error", "best_error"}:
+            if recipe.function is None:
+                raise InputError(f"record: {min(by_quadrature)} needs problem.function")
+            with located("record"):
+                for space in {Experiment(recipe, cell).space for cell in self._sweep}:
+                    space.quadrature()
+        if "points" in recipe.statistics:
+            if None in sizes:
+                raise InputError("record: points needs a budget or n for a method of your own")
+            self._recipe = dataclasses.replace(recipe, max_points=max(filter(None, sizes)))
 
     def _set_trials(self, trials: Any) -> None:
         self._trials = _values.integer("trials", trials, 1, MAX_RECORDS)
-        check_size(self._sweep.swept, self._trials)
+        inputs = len(json.loads(self._recipe.inputs))
+        check_size(self._sweep.swept, self._trials, self._recipe.max_points * inputs)
 
     def _with_trials(self, trials: int | None) -> "Study":
         study = copy.copy(self)
         study._set_trials(self._trials if trials is None else trials)
         return study
 
-    def _check_cell(self, cell: Cell, problem: Mapping[str, Any]) -> None:
-        """Plan a trial, which applies all of the core's rules, and trace a fault to its key."""
+    def _check_cell(self, cell: Cell, problem: Mapping[str, Any]) -> int | None:
+        """Plan a trial, which applies all of the core's rules, and trace a fault to its key.
+
+        Returns the most points that the cell's designs can have, if that is known.
+        """
         label = (_options.DEFAULTS | self._sweep.fixed | cell)["method"]
         method = self._recipe.methods[label]
         try:
             experiment = Experiment(self._recipe, cell)
-            experiment.plan(0)
+            plan = experiment.plan(0)
             _values.fraction("delta", experiment.delta)
             if method.code:
                 inspect.signature(method.code.load()).bind(None, rng=None, **experiment.options)
+            return experiment.options.get("budget", plan.n if plan else experiment.options.get("n"))
         except (TypeError, ValueError) as error:
             name, message = str(error).split()[0].partition("[")[0], str(error)
             if name == "method" and method.name == label:
@@ -170,6 +189,7 @@ class Study:
             "fixed": {key: value for key, value in fixed.items() if key not in swept},
             "methods": {k: recipe.methods[k].describe() for k in self._sweep.values("method")},
             "record": {k: code and code.describe() for k, code in recipe.statistics.items()},
+            "max_points": recipe.max_points,
             "precision": self._precision and dataclasses.asdict(self._precision),
         }
 
@@ -227,6 +247,9 @@ def _statistics(references: Any, folder: Path) -> dict[str, Code | None]:
         raise InputError(f'record must be a list, such as ["file.py:name"], got {references!r}')
     statistics: dict[str, Code | None] = {}
     for reference in references:
+        if isinstance(reference, str) and ":" not in reference:
+            statistics[_values.choice("record", reference, OPTIONAL)] = None
+            continue
         with located("record"):
             code = code_from(reference, folder)
         if not code.name.isidentifier() or code.name.startswith("_"):

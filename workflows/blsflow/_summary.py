@@ -30,6 +30,7 @@ def summarize(
     - ``v_diff``: its mean difference from the method `versus` (by default the first), trial by
       trial, over the ``pairs`` trials that both finished.
 
+    If both were recorded, ``error_ratio`` is (``quadrature_error`` / ``best_error``)².
     Each estimate has ``_low`` and ``_high`` companions, the ends of its `confidence` interval.
     An end that the trials cannot fix is infinite. In a study with a precision, the intervals
     are widened to allow for the repeated looks.
@@ -79,6 +80,9 @@ def _baseline(results: xr.Dataset, versus: str | None) -> str | None:
 
 def _variables(results: xr.Dataset, is_done: xr.DataArray) -> Any:
     """One at a time, so that only one is ever in memory."""
+    if "quadrature_error" in results and "best_error" in results:
+        best = results["best_error"].where(results["best_error"] > 0)
+        results = results.assign(error_ratio=(results["quadrature_error"] / best) ** 2)
     for name, lazy in sorted(results.data_vars.items(), key=lambda item: str(item[0])):
         if name != "status" and set(lazy.dims) == set(is_done.dims):
             values = lazy.transpose(*is_done.dims).compute().where(is_done)

@@ -13,6 +13,7 @@ from ._errors import InputError
 
 MAX_CELLS = 100_000
 MAX_RECORDS = 10**8  # cells times trials; the driver holds one byte for each
+MAX_RECORDED_COORDINATES = 10**9
 
 Cell = dict[str, Any]  # a value for each swept key
 
@@ -80,7 +81,7 @@ def parse_sweep(sweep: Any, problem: Mapping[str, Any]) -> Sweep:
     return Sweep(swept, fixed)
 
 
-def check_size(swept: Mapping[str, list[Any]], trials: int) -> None:
+def check_size(swept: Mapping[str, list[Any]], trials: int, numbers_in_points: int) -> None:
     cells = math.prod(map(len, swept.values()))
     if cells > MAX_CELLS:
         raise InputError(f"the sweep has {cells:,} cells, above the limit of {MAX_CELLS:,}")
@@ -88,6 +89,11 @@ def check_size(swept: Mapping[str, list[Any]], trials: int) -> None:
         raise InputError(
             f"{cells:,} cells of {trials:,} trials are above the limit of {MAX_RECORDS:,} "
             "trials in one store; split the study"
+        )
+    if cells * trials * numbers_in_points > MAX_RECORDED_COORDINATES:
+        raise InputError(
+            f"record: the points would be {cells * trials * numbers_in_points:,} numbers, above "
+            f"the limit of {MAX_RECORDED_COORDINATES:,}; use fewer trials, or set a budget"
         )
 
 

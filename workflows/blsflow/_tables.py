@@ -1,4 +1,4 @@
-"""Summaries as text: aligned tables, CSV and JSON."""
+"""Summaries as text: aligned tables, LaTeX, CSV and JSON."""
 
 import csv
 import io
@@ -13,6 +13,11 @@ import xarray as xr
 from ._text import printable
 
 Row = dict[str, Any]
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {c: f"${c}$" for c in "<>|"}
+)
 
 
 class Table(NamedTuple):
@@ -25,6 +30,21 @@ class Table(NamedTuple):
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         aligned = ["  ".join(map(str.rjust, line, widths)) for line in lines]
         return "\n".join([printable(self.title), *aligned])
+
+    def latex(self) -> str:
+        # The braces keep a row that starts with [ or * from being read as an option of \\.
+        head, *body = (
+            " & ".join(f"{{{cell.translate(_LATEX)}}}" for cell in line) + r" \\"
+            for line in (self.header, *self.rows)
+        )
+        lines = [
+            r"\begin{table}\centering\footnotesize",
+            rf"\caption{{{self.title.translate(_LATEX)}}}",
+            rf"\begin{{tabular}}{{{'r' * len(self.header)}}}",
+            *(r"\hline", head, r"\hline", *body, r"\hline"),
+            r"\end{tabular}\end{table}",
+        ]
+        return "\n".join(map(printable, lines))
 
 
 def rows_of(summary: xr.Dataset) -> Iterator[Row]:
@@ -46,8 +66,8 @@ def rows_of(summary: xr.Dataset) -> Iterator[Row]:
 
 
 def main_variable(summary: xr.Dataset) -> str:
-    has_error = "log10_error" in summary and bool(summary["log10_error"].notnull().any())
-    return "log10_error" if has_error else "z"
+    errors = ("log10_error", "log10_quadrature_error")
+    return next((name for name in errors if name in summary and summary[name].notnull().any()), "z")
 
 
 def overview(summary: xr.Dataset, name: str) -> Table:
@@ -57,7 +77,7 @@ def overview(summary: xr.Dataset, name: str) -> Table:
     keys = _keys(summary) + ["done"] + [k for k in ("failed", "pending") if summary[k].any()]
     rows = [
         [str(row[key]) for key in keys]
-        + [_range(v, row[f"{v}_{_q(low)}"], row[f"{v}_{_q(high)}"]) for v in shown]
+        + [span(v, row[f"{v}_{_q(low)}"], row[f"{v}_{_q(high)}"]) for v in shown]
         for row in rows_of(summary)
     ]
     title = f"{name}: [{100 * low:g}%, {100 * high:g}%] quantiles over trials"
@@ -137,7 +157,7 @@ def _number(variable: str, value: float) -> str:
     return f"{value:.3f}" if variable in ("z", "p_stable") and abs(value) < 1e3 else f"{value:.3g}"
 
 
-def _range(variable: str, low: float, high: float) -> str:
+def span(variable: str, low: float, high: float) -> str:
     if np.isnan(low):
         return "-"
     if variable == "n":

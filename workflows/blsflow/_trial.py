@@ -69,7 +69,8 @@ class Recipe:
     function: Code | str | None
     fixed: dict[str, Any]
     methods: dict[str, Method]
-    statistics: dict[str, Code | None]
+    statistics: dict[str, Code | None]  # None for a built-in one
+    max_points: int = 0  # the room for each design, if points are recorded
 
 
 class Experiment:
@@ -86,29 +87,29 @@ class Experiment:
         self.options = _options.with_sizes(options, self.space.dim)
         self.delta = self.options.get("delta", self.settings["delta"])
         self._key = self._cell_key()
+        self._built_in = FUNCTIONS[recipe.function] if isinstance(recipe.function, str) else None
+        self._function = self._built_in.function if self._built_in else None
+        self._best: tuple[blscore.Space, blscore.BestApproximation] | None = None
 
     def plan(self, trial: int) -> blscore.DesignPlan | None:
         """None for a method of the user's, which cannot be split."""
-        if self.method.code is not None:
-            return None
-        rng = np.random.default_rng(self._seed(_DESIGN, trial, self._key))
-        return blscore.DesignPlan(self.space, self.method.name, **self.options, rng=rng)
+        return self._plan(self._problem(trial)[0], trial)
 
     def load(self) -> None:
         """Import the user's code now: a failure here is the worker's, and no trial's."""
         function, code = self.recipe.function, self.method.code
-        self._function = FUNCTIONS[function].function if isinstance(function, str) else None
         if isinstance(function, Code):
             self._function = function.load()
         self._own_method = code.load() if code else None
         self._statistics = {k: v.load() for k, v in self.recipe.statistics.items() if v}
 
     def run(self, number: int, winners: Winners = ()) -> Trial:
-        design = self._design(number, winners)
+        space, unchecked = self._problem(number)
+        design = self._design(space, number, winners)
         seed = self._seed(_STATISTICS, number, self._key)
-        if self._function is None:
+        if unchecked is None:
             return Trial(number, self.cell, design, None, None, None, math.nan, seed)
-        function = functools.partial(evaluate, self._function)
+        function = functools.partial(evaluate, unchecked)
         values = function(design.points)
         if noise := self.settings["noise"]:
             rng = np.random.default_rng(self._seed(_NOISE, number, self._key))
@@ -131,6 +132,13 @@ class Experiment:
             "rounds": design.rounds,
             "error": trial.error,
         }
+        wanted = self.recipe.statistics
+        if "best_error" in wanted:
+            record["best_error"] = self._best_for(trial).error
+        if "quadrature_error" in wanted and trial.surrogate is not None:
+            record["quadrature_error"] = self._best_for(trial).error_of(trial.surrogate)
+        if "points" in wanted:
+            record["points"] = _sorted_and_padded(design.points, self.recipe.max_points)
         for name, statistic in self._statistics.items():
             value = statistic(trial)
             if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isnan(value):
@@ -138,16 +146,37 @@ class Experiment:
             record[name] = float(value)
         return record
 
-    def _design(self, number: int, winners: Winners) -> blscore.Design:
-        if plan := self.plan(number):
+    def _problem(self, number: int) -> tuple[blscore.Space, Callable[..., Any] | None]:
+        if not (self._built_in and self._built_in.is_random):
+            return self.space, self._function
+        # No cell in this seed: every method and degree meets the same random problem.
+        rng = np.random.default_rng(self._seed(_PROBLEM, number))
+        polynomials = functools.partial(_space, self.recipe.inputs, index_set='"total_degree"')
+        return self._built_in.function(polynomials, self.space.dim, rng)
+
+    def _best_for(self, trial: Trial) -> blscore.BestApproximation:
+        space = trial.design.space
+        if self._best is None or self._best[0] is not space:
+            assert trial.function is not None
+            self._best = space, blscore.best_approximation(space, trial.function)
+        return self._best[1]
+
+    def _plan(self, space: blscore.Space, number: int) -> blscore.DesignPlan | None:
+        if self.method.code is not None:
+            return None
+        rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
+        return blscore.DesignPlan(space, self.method.name, **self.options, rng=rng)
+
+    def _design(self, space: blscore.Space, number: int, winners: Winners) -> blscore.Design:
+        if plan := self._plan(space, number):
             return plan.build(winners)
         assert self._own_method is not None
         rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
-        made = self._own_method(self.space, rng=rng, **self.options)
+        made = self._own_method(space, rng=rng, **self.options)
         if isinstance(made, blscore.Design):
             return made
         points, weights = made if isinstance(made, tuple) else (made, "optimal")
-        return blscore.Design.from_points(self.space, points, weights=weights, delta=self.delta)
+        return blscore.Design.from_points(space, points, weights=weights, delta=self.delta)
 
     def _seed(self, purpose: int, trial: int, cell_key: bytes = b"") -> _Seed:
         # Fields of fixed width, so that no two seeds run together into the same words.
@@ -177,6 +206,14 @@ def evaluate(function: Callable[[Floats], Any], points: Floats) -> Floats:
         row = np.argmin(np.isfinite(values))
         raise ValueError(f"the function returned {values[row]} at x = {points[row].tolist()}")
     return values
+
+
+def _sorted_and_padded(points: Floats, size: int) -> Floats:
+    if len(points) > size:
+        raise ValueError(f"the design has {len(points)} points, but the store has room for {size}")
+    padded = np.full((size, points.shape[1]), np.nan)
+    padded[: len(points)] = points[np.lexsort(points.T[::-1])]
+    return padded
 
 
 def space_for(inputs: str, settings: dict[str, Any]) -> blscore.Space:

@@ -12,8 +12,15 @@ MEANINGS = {
     "error": "absolute RMS error on the test points",
     "seconds": "computing time",
 }
+OPTIONAL = {
+    "quadrature_error": "absolute RMS error by quadrature",
+    "best_error": "least RMS error in the space",
+    "points": "the design's points, sorted",
+}
 RESERVED_NAMES = {
     *MEANINGS,
+    *OPTIONAL,
+    "error_ratio",
     *map(_options.dimension_name, _options.DEFAULTS),
     *("status", "trial", "m", "log", "log10_error", "point", "input"),
     *("done", "failed", "pending", "pairs", "p_stable", "quantile", "message"),

@@ -55,8 +55,12 @@ class Writer:
         where = np.column_stack([self._cells[cells], trials])
         done = [each for each in batches if each.columns]
         with _saving(self._location):
-            for name in done[0].columns if done else ():
+            for name in done[0].columns.keys() - {"points"} if done else ():
                 self._put(name, where[~failed], np.concatenate([b.columns[name] for b in done]))
+            for each in done:
+                if (points := each.columns.get("points")) is not None:
+                    rows = (*self._cells[each.cell].tolist(), each.trials[~each.failed])
+                    self._array("points").oindex[*rows, : points.shape[1], :] = points
             if failed.any():
                 messages = [message for each in batches for message in each.messages]
                 self._put(_layout.MESSAGE, where[failed], np.array(messages, dtype=object))

@@ -1,0 +1,119 @@
+"""The rivals: m deterministic points for a space of dimension m.
+
+Leja, Fekete and magic points are pivots of the basis on a fine grid. The basis is multiplied by
+the root of the density, without which points would run off to infinity on an unbounded domain.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from ._checks import Floats, Ints
+from ._measures import Family, Measure
+from ._polynomial import PolynomialSpace
+from ._quadrature import gauss_rule
+from ._space import Space
+
+_GRID_SIZE = 10_001
+
+
+def check_interpolable(space: Space, method: str) -> None:
+    if space.n_inputs > 1 and not (isinstance(space, PolynomialSpace) and _is_closed(space)):
+        raise ValueError(
+            f"method {method!r} needs one input, or polynomials on a downward-closed index_set, "
+            f"got {space!r}; use a sampling method such as 's-bls'"
+        )
+
+
+def interpolation_points(space: Space, method: str) -> Floats:
+    inputs = space._resolution()
+    if isinstance(space, PolynomialSpace) and _is_closed(space):
+        # A sparse grid: index (i, j, ...) gives point i of the first input, j of the second, ...
+        columns = [
+            measure.place(_sequence(measure.family, degree, method))[indices]
+            for (measure, degree), indices in zip(inputs, space.indices.T, strict=True)
+        ]
+        return np.column_stack(columns)
+    ((measure, degree),) = inputs
+    nodes = _nodes(measure.family, degree, space.dim, method, _in_standard_units(space, measure))
+    return measure.place(nodes)[:, None]
+
+
+def _in_standard_units(space: Space, measure: Measure) -> Callable[[Floats], Floats]:
+    return lambda t: space._basis(measure.place(t)[:, None])
+
+
+@functools.lru_cache(maxsize=16)
+def _is_closed(space: PolynomialSpace) -> bool:
+    members = set(map(bytes, space.indices))
+    rows, columns = np.nonzero(space.indices)
+    unit = np.eye(space.n_inputs, dtype=np.int64)
+    return all(
+        bytes(space.indices[i] - unit[k]) in members for i, k in zip(rows, columns, strict=True)
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _sequence(family: Family, degree: int, method: str) -> Floats:
+    """Nodes in Leja order, from the centre. A sparse grid leans on the first few of them."""
+
+    def basis(t: Floats) -> Floats:
+        return np.column_stack(list(family.polynomials(degree, t, np.ones_like(t))))
+
+    nodes = _centre_first(_nodes(family, degree, degree + 1, method, basis))
+    return nodes[_leja(basis(nodes) * family.root_density(nodes)[:, None])]
+
+
+def _nodes(
+    family: Family, degree: int, count: int, method: str, basis: Callable[[Floats], Floats]
+) -> Floats:
+    if method == "gauss":
+        return gauss_rule(family, count)[0]
+    coarse = family.grid(degree)
+    steps = np.linspace(0, len(coarse) - 1, max(_GRID_SIZE, 20 * degree + 1))
+    grid = _centre_first(np.interp(steps, np.arange(len(coarse)), coarse))
+    return grid[_PIVOTS[method](basis(grid) * family.root_density(grid)[:, None])]
+
+
+def _centre_first(t: Floats) -> Floats:
+    """Ties go to the first pivot, and a flat density is all ties."""
+    return t[np.argsort(np.abs(t), kind="stable")]
+
+
+def _leja(values: Floats) -> Ints:
+    """For each function in turn, where its interpolation error is largest: partial pivoting."""
+    permutation = linalg.lu(values, p_indices=True)[0]
+    return np.argsort(permutation)[: values.shape[1]]
+
+
+def _magic(values: Floats) -> Ints:
+    """The function and the point with the largest error of all: complete pivoting."""
+    errors, chosen = np.array(values, order="F"), []
+    for _ in range(values.shape[1]):
+        column, row = divmod(int(linalg.blas.idamax(errors.ravel("F"))), len(errors))
+        chosen.append(row)
+        pivot = errors[:, column] / errors[row, column]
+        errors = linalg.blas.dger(-1.0, pivot, errors[row].copy(), a=errors, overwrite_a=True)
+    return np.array(chosen)
+
+
+def _fekete(values: Floats) -> Ints:
+    """Pivoted QR, then swaps for as long as one of them enlarges the determinant."""
+    m = values.shape[1]
+    chosen = linalg.qr(values.T, mode="r", pivoting=True)[1][:m].astype(np.int64)
+    lagrange = np.asfortranarray(linalg.solve(values[chosen].T, values.T).T)
+    for _ in range(min(50 * m, 2000)):
+        slot, row = divmod(int(linalg.blas.idamax(lagrange.ravel("F"))), len(lagrange))
+        if abs(lagrange[row, slot]) < 1 + 1e-6:
+            break
+        change = lagrange[row] - (np.arange(m) == slot)
+        pivot = lagrange[:, slot] / lagrange[row, slot]
+        lagrange = linalg.blas.dger(-1.0, pivot, change, a=lagrange, overwrite_a=True)
+        chosen[slot] = row
+    return chosen
+
+
+_PIVOTS = {"leja": _leja, "fekete": _fekete, "magic": _magic}
+INTERPOLATIONS = ("gauss", *_PIVOTS)

@@ -1,0 +1,181 @@
+"""The error bounds of Haberstich, Nouy and Perrin.
+
+Unless it says otherwise, a function returns a bound on E‖u - Qu‖², the mean *squared* error of
+the fit. `best` is ‖u - Pu‖², the squared error of the best approximation; left at 1, it makes the
+result the bound's constant. As everywhere in the package, `eta` is the failure probability of a
+whole round, which the paper writes η^M. The bounds hold for samples of at least `sample_size`.
+
+>>> round(owls(), 1), round(c_bls(n_resamples=100), 1)
+(11.1, 1011.1)
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from . import _checks
+from ._design import Design
+from ._stability import DELTA, ETA, MAX_RESAMPLES, N_RESAMPLES, chernoff_rate
+from ._surrogate import Surrogate
+
+__all__ = [
+    "c_bls",
+    "conditional",
+    "conditional_projection",
+    "failure_probability",
+    "improved",
+    "improved_term",
+    "least_delta",
+    "noisy",
+    "owls",
+    "s_bls",
+    "sup_norm_constant",
+]
+
+
+def owls(best: float = 1.0, *, delta: float = DELTA, eta: float = ETA) -> float:
+    """For one optimal sample, given that it has Z ≤ δ."""
+    return c_bls(best, delta=delta, eta=eta, n_resamples=1)
+
+
+def c_bls(
+    best: float = 1.0, *, delta: float = DELTA, eta: float = ETA, n_resamples: int = N_RESAMPLES
+) -> float:
+    """(1 + M / ((1 - δ)(1 - η))) best."""
+    return s_bls(best, n=1, n_min=1, delta=delta, eta=eta, n_resamples=n_resamples)
+
+
+def s_bls(
+    best: float = 1.0,
+    *,
+    n: int,
+    n_min: int,
+    delta: float = DELTA,
+    eta: float = ETA,
+    n_resamples: int = N_RESAMPLES,
+) -> float:
+    """For any subset of a c-BLS sample of n points that has Z ≤ δ and at least `n_min` points."""
+    factor = _factor(n, n_min, delta, eta) * _resamples(n_resamples)
+    return (1 + factor) * _size("best", best)
+
+
+def noisy(
+    best: float,
+    *,
+    noise: float,
+    m: int,
+    n: int,
+    n_min: int | None = None,
+    delta: float = DELTA,
+    eta: float = ETA,
+    n_resamples: int = N_RESAMPLES,
+) -> float:
+    """As `s_bls`, with independent noise of standard deviation `noise` on the values.
+
+    The noise term has (1 - δ)² where the paper has 1 - δ, since Z ≤ δ bounds ‖G⁻¹‖, and not its
+    square, by 1 / (1 - δ). Leave `n_min` out if no point was removed.
+    """
+    n_min = n if n_min is None else n_min
+    factor = 2 * _factor(n, n_min, delta, eta) * _resamples(n_resamples)
+    variance = _size("noise", noise) ** 2 * _checks.integer("m", m, 1) / (n_min * (1 - delta))
+    return (1 + factor) * _size("best", best) + factor * variance
+
+
+def improved(
+    best: float,
+    *,
+    sup_norm: float,
+    m: float,
+    n: int = 1,
+    n_min: int | None = None,
+    delta: float = DELTA,
+    eta: float = ETA,
+    n_resamples: int = N_RESAMPLES,
+) -> float:
+    """As `c_bls` (or `s_bls`, given `n` and `n_min`), with `improved_term` in place of M best.
+
+    It needs a bounded function, and stays finite as M grows.
+    """
+    factor = _factor(n, n if n_min is None else n_min, delta, eta)
+    return best + factor * improved_term(best, sup_norm=sup_norm, m=m, n_resamples=n_resamples)
+
+
+def improved_term(
+    best: float, *, sup_norm: float, m: float, n_resamples: int = N_RESAMPLES
+) -> float:
+    """The paper's D(M, L, m, α), minimised over ε numerically.
+
+    `sup_norm` is L, a bound on √w |u|. `m` bounds c_m, the norm of the projection in that
+    weighted sup norm: the dimension always does, and a sharper value may be given.
+    """
+    count, ceiling = _resamples(n_resamples), _size("sup_norm", sup_norm) * (1 + _size("m", m))
+    if _size("best", best) == 0 or ceiling == 0:
+        return 0.0
+
+    def logarithm(rest: float) -> float:  # rest is 1 - ε; convex, so one minimum
+        constant = special.xlogy(rest, rest) - special.xlogy(rest, count - 1 + rest)
+        return math.log(count * best) + constant + rest * (2 * math.log(ceiling) - math.log(best))
+
+    inside = optimize.minimize_scalar(logarithm, bounds=(0, 1), options={"xatol": 1e-12}).fun
+    return math.exp(min(inside, logarithm(0), logarithm(1)))
+
+
+def conditional(best: float, *, norm: float, delta: float = DELTA, eta: float = ETA) -> float:
+    """For `conditional_projection` from one optimal sample. `norm` is ‖u‖, not squared."""
+    constant = 1 + 1 / (1 - _checks.fraction("delta", delta))
+    return constant * _size("best", best) + _probability(eta) * _size("norm", norm) ** 2
+
+
+def conditional_projection(design: Design, values: ArrayLike) -> Surrogate:
+    """``design.fit(values)`` if the design is stable, and otherwise the zero function."""
+    if design.stable:
+        return design.fit(values)
+    outputs = _checks.values(values, len(design.points)).shape[1:]
+    return Surrogate(design.space, np.zeros((design.space.dim, *outputs)), design.z)
+
+
+def sup_norm_constant(delta: float = DELTA) -> float:
+    """C in ‖u - Qu‖ ≤ C min sup √w |u - v|, which holds for *any* points with Z ≤ δ."""
+    return 1 + (1 - _checks.fraction("delta", delta)) ** -0.5
+
+
+def failure_probability(m: int, n: int, *, delta: float = DELTA, n_resamples: int = 1) -> float:
+    """The `eta` that n points guarantee: a bound on the chance that a round misses δ."""
+    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
+    each = math.log(2 * m) - n * chernoff_rate(_checks.fraction("delta", delta)) / m
+    return math.exp(_resamples(n_resamples) * min(each, 0))
+
+
+def least_delta(m: int, n: int, *, eta: float = ETA, n_resamples: int = 1) -> float:
+    """The least δ for which `sample_size` is at most n."""
+    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
+    exponent = math.log(_checks.fraction("eta", eta)) / _resamples(n_resamples)
+    needed = m * (math.log(2 * m) - exponent)
+    if needed / n >= chernoff_rate(1):
+        least = math.floor(needed / chernoff_rate(1)) + 1
+        raise ValueError(f"n must be at least {least} to guarantee any delta below 1, got {n}")
+    return optimize.brentq(lambda delta: chernoff_rate(delta) - needed / n, 0, 1, xtol=1e-15)
+
+
+def _factor(n: int, n_min: int, delta: float, eta: float) -> float:
+    n = _checks.integer("n", n, 1)
+    thinning = n / _checks.integer("n_min", n_min, 1, n)
+    return thinning / ((1 - _checks.fraction("delta", delta)) * (1 - _probability(eta)))
+
+
+def _resamples(n_resamples: int) -> int:
+    return _checks.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
+
+
+def _probability(eta: float) -> float:
+    return 0.0 if eta == 0 else _checks.fraction("eta", eta)
+
+
+def _size(name: str, value: Any) -> float:
+    size = _checks.finite_array(name, value)
+    if size.ndim or size < 0:
+        raise ValueError(f"{name} must be a number that is not negative, got {value!r}")
+    return float(size)
