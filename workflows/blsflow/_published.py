@@ -33,6 +33,11 @@ _OTHER_FUNCTION = (
 _OTHER_NOISE = "The noisy table also behaves as if the noise had deviation σ²; we use σ."
 _ROUNDING = "The function lies in the space, so only rounding error is left."
 _WEIGHTED = "Our points are weighted by the root of the Gaussian density."
+_LEJA = (
+    "Leja points come in nearly symmetric pairs, and at an odd degree the last pair is half "
+    "empty. The published column shows no such dips: it equals the Fekete column to 0.1."
+)
+_AT_BEST = "Ours is at the best possible error; why the published one is not, we do not know."
 _CEILING = "The formula for n, rounded up, gives one point more."
 _MISPRINT = "The table prints the sample size of M = 1 under M = 100."
 _UNKNOWN = "No cause is known."
@@ -137,6 +142,10 @@ def _causes(ours: dict[str, Any], theirs: Any, error: str, size: str) -> list[st
         causes.append(_ROUNDING)
     elif error == BETTER and theirs.example != "2" and theirs.method in ("leja", "fekete", "magic"):
         causes.append(_WEIGHTED)
+    elif error == WORSE and theirs.method == "leja" and theirs.degree % 2:
+        causes.append(_LEJA)
+    elif error == BETTER and ours["log10_error_q50"] < ours["log10_best_error_q50"] + 0.1:
+        causes.append(_AT_BEST)
     elif error != AGREES:
         causes.append(_UNKNOWN)
     if size == NOT_COMPARABLE:

@@ -106,6 +106,8 @@ def _section(store: str) -> _Section:
     results = open_results(store)
     study = stored_study(results.attrs)
     with readable(store):
+        if results.nbytes < 2e8:  # each plot reads it many times
+            results.load()
         summary = summarize(results)
     tables = [
         _tables.overview(summary, study["name"]),

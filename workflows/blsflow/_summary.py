@@ -49,10 +49,11 @@ def summarize(
     is_done = (results["status"] == DONE).transpose(..., "trial").compute()
     dims = is_done.dims[:-1]
     summary = counts(results).assign_coords(quantile=levels)
+    estimates: dict[str, Any] = {}
 
     def add(name: str, dims: tuple[Hashable, ...], estimate: _intervals.Estimate) -> None:
         for suffix, values in zip(("", "_low", "_high"), estimate, strict=True):
-            summary[name + suffix] = dims, values
+            estimates[name + suffix] = dims, values
 
     if "z" in results:
         stable = (is_done & (results["z"] <= results["delta"])).sum("trial").transpose(*dims)
@@ -65,6 +66,7 @@ def summarize(
         if versus is not None:
             paired = values - values.sel(baseline, drop=True)
             add(f"{name}_diff", dims, _intervals.mean(paired.values, level))
+    summary = summary.assign(estimates)
     summary.attrs = {"confidence": confidence} | ({"versus": versus} if versus else {})
     return summary
 

@@ -51,16 +51,16 @@ def rows_of(summary: xr.Dataset) -> Iterator[Row]:
     """One flat row for each cell. A quantile's name ends in its percentage, as in z_q10."""
     cells = summary["done"]
     names = [*cells.dims, *(name for name in ("m", "delta") if name in cells.coords)]
-    columns = {str(name): summary[name] for name in names}
+    columns = {str(name): summary.variables[name] for name in names}
     for name, values in summary.data_vars.items():
         if "quantile" not in values.dims:
-            columns[str(name)] = values
+            columns[str(name)] = values.variable
         elif f"{name}_low" in summary:
-            for level in summary["quantile"].values:
+            for index, level in enumerate(summary["quantile"].values):
                 for end in "", "_low", "_high":
-                    at_level = summary[f"{name}{end}"].sel(quantile=level, drop=True)
+                    at_level = summary[f"{name}{end}"].variable.isel(quantile=index)
                     columns[f"{name}_{_q(level)}{end}"] = at_level
-    flat = [v.broadcast_like(cells).transpose(*cells.dims).values.ravel() for v in columns.values()]
+    flat = [v.set_dims(dict(cells.sizes)).values.ravel() for v in columns.values()]
     for row in zip(*(column.tolist() for column in flat), strict=True):
         yield dict(zip(columns, row, strict=True))
 
