@@ -114,7 +114,7 @@ def test_plots_draw_the_stored_numbers_in_one_colour_for_each_method(run):
     np.testing.assert_allclose(by_m.lines[1].get_xydata().T, [median.m, median.quadrature_error])
     np.testing.assert_allclose(by_n.lines[1].get_xdata(), median.n)
     by_count = plot.against(results.sel({"degree": 2, "method": "s-bls"}), "z", ax=axes())
-    assert by_count.lines[0].get_xydata()[1] == pytest.approx([100, median.z[0]])
+    assert by_count.lines[0].get_xydata()[1] == pytest.approx([100, float(median.z[0])])
     assert by_count.lines[0].get_color() == by_m.lines[1].get_color() != by_m.lines[0].get_color()
     density = plot.z_density(one.sel(degree=2), ax=axes())
     heights, edges, _ = density.patches[0].get_data()

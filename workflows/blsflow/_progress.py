@@ -23,7 +23,7 @@ class Progress:
         self._name, self._enabled, self._begun = name, enabled, time.monotonic()
         self._next_line = 0.0
         self._bar = None
-        if enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        if enabled and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")):
             layout = "{desc} {percentage:3.0f}%|{bar}| {n:,}/{total:,} trials{postfix}"
             self._bar = tqdm(desc=name, total=1, bar_format=layout, dynamic_ncols=True)
 
