@@ -19,6 +19,7 @@ from ._measures import Family, Measure
 
 # The promise is 1e-8; the rest is room for error in the error estimate.
 _TOLERANCE = 5e-9
+_BLOCK = 256
 _NODES, _WEIGHTS = legendre.leggauss(5)
 _TO_LEGENDRE = legendre.legvander(_NODES, 4) * _WEIGHTS[:, None] * (np.arange(5) + 0.5)
 # The largest change in a cell's CDF that Legendre terms 2, 3 and 4 of unit size can make.
@@ -101,16 +102,33 @@ def _invert(
 ) -> None:
     centre, scale, low, high = placement
     one = np.uint64(1)  # unsigned indices spare numba's test for negative ones
-    for i in range(len(out)):
-        row = np.uint64(rows[i] if len(cdf) > 1 else 0)
-        u = uniforms[i, column]
-        cell = np.uint64(guide[row, np.uint32(u * guide.shape[1])])
-        cell += np.uint64(cdf[row, cell + one] <= u)  # the usual step, without a branch
-        while cdf[row, cell + one] <= u:
-            cell += one
-        below, mass = u - cdf[row, cell], cdf[row, cell + one] - cdf[row, cell]
-        slope = tilt[row, cell] * mass
-        left = mass - slope
-        root = np.sqrt(max(left * left + 4 * slope * below, 0.0))
-        t = edges[cell] + (edges[cell + one] - edges[cell]) * 2 * below / (left + root + 1e-300)
-        out[i, column] = min(max(centre + scale * t, low), high)
+    below, mass, slope, left, width = (
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+    )
+    # Two passes, since the arithmetic vectorises and the search does not.
+    for first in range(0, len(out), _BLOCK):
+        count = min(_BLOCK, len(out) - first)
+        for i in range(count):
+            at = np.uint64(first + i)
+            row, u = np.uint64(rows[at] if len(cdf) > 1 else 0), uniforms[at, column]
+            cell = np.uint64(guide[row, np.uint32(u * guide.shape[1])])
+            cell += np.uint64(cdf[row, cell + one] <= u)  # the usual step, without a branch
+            while cdf[row, cell + one] <= u:
+                cell += one
+            below[i], mass[i] = u - cdf[row, cell], cdf[row, cell + one] - cdf[row, cell]
+            slope[i], left[i], width[i] = (
+                tilt[row, cell],
+                edges[cell],
+                edges[cell + one] - edges[cell],
+            )
+        for i in range(count):
+            start = mass[i] * (1 - slope[i])
+            root = np.sqrt(max(start * start + 4 * slope[i] * mass[i] * below[i], 0.0))
+            t = left[i] + width[i] * 2 * below[i] / (start + root + 1e-300)
+            left[i] = min(max(centre + scale * t, low), high)
+        for i in range(count):
+            out[np.uint64(first + i), column] = left[i]

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._checks import Floats, Ints
 from ._jit import kernel
 
 _PANEL = 24  # rows of G per matrix product: enough for BLAS, few enough to give up early
-_SMALL_DIM = 16  # up to here, plain dot products beat a call to BLAS
+_CHUNK = 256  # points whose basis values are formed together, in the cache
+_LANES = 64  # candidates that share the vector loops
+_SMALL_DIM = 12  # up to here, vector loops across candidates beat a call to BLAS
 
 
 class Products(NamedTuple):
@@ -53,66 +56,143 @@ def fill_basis(basis: Products, points: Floats, factors: Floats, out: Floats) ->
                 row[i] *= right[i]
 
 
-@kernel(reorder=True)
 def first_contender(basis: Products, points: Floats, n: int, start: int, bar: float) -> int:
-    """The first candidate from `start` on with Z < bar, or the number of candidates.
+    """The first candidate from `start` on that may have Z < bar, or the number of candidates.
 
     Candidate c is points[c * n : (c + 1) * n]. It has Z < bar exactly when G - (1 - bar) I and
     (1 + bar) I - G are positive definite. Both Cholesky factors grow a row at a time, so most
     losers are dropped before all of G has been formed.
     """
-    m, count = len(basis.first_term) - 1, len(points) // n
-    group = max(1, 256 // n) if m <= _SMALL_DIM else 1  # short candidates share vector loops
-    factors = np.empty((len(basis.steps) + 2, group * n))
-    rows, norms = np.empty((m, group * n)), np.empty(group * n)
-    gram, lower, upper = np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
-    for first in range(start, count, group):
-        stop = min(first + group, count)
-        fill_basis(basis, points[first * n : stop * n], factors, rows)
-        _normalise(rows, (stop - first) * n, m / n, norms)
-        for candidate in range(first, stop):
+    is_small = len(basis.first_term) - 1 <= _SMALL_DIM and n <= 8 * _CHUNK
+    return (_first_of_small if is_small else _first_of_large)(basis, points, n, start, bar)
+
+
+@kernel(reorder=True)
+def _first_of_small(basis: Products, points: Floats, n: int, start: int, bar: float) -> int:
+    """The last axis of every array runs over candidates."""
+    m, count, d = len(basis.first_term) - 1, len(points) // n, points.shape[1]
+    # Not a constant: the compiler would unroll loops of known length instead of vectorising.
+    width = min(_LANES, max(count - start, 1))
+    depth = min(n, 10)
+    size = depth * width
+    block, factors = np.zeros((size, d)), np.empty((len(basis.steps) + 2, size))
+    rows, scales, weighted = np.empty((m, size)), np.empty(size), np.empty(size)
+    gram, factor = np.empty((m, m, width)), np.empty((2, m, m, width))
+    alive = np.empty(width, np.bool_)
+    for first in range(start, count, width):
+        lanes = min(width, count - first)
+        gram[:] = 0.0
+        for offset in range(0, n, depth):
+            used = min(depth, n - offset)
+            for lane in range(lanes):
+                for k in range(d):
+                    for i in range(used):
+                        source = np.uint64((first + lane) * n + offset + i)
+                        block[np.uint64(i * width + lane), k] = points[source, k]
+            fill_basis(basis, block[: used * width], factors, rows)
+            _squared_scales(rows, used * width, m / n, scales)
             for j in range(m):
-                if m <= _SMALL_DIM:
-                    _gram_row(rows, j, (candidate - first) * n, n, gram)
-                elif j % _PANEL == 0:
-                    _gram_panel(rows, j, gram)
-                if not _extend_factors(gram, j, bar, lower, upper):
-                    break
-            else:
-                return candidate
+                for i in range(used * width):
+                    weighted[i] = rows[j, i] * scales[i]
+                for k in range(j + 1):
+                    for i in range(used):
+                        for lane in range(width):
+                            at = np.uint64(i * width + lane)
+                            gram[j, k, lane] += weighted[at] * rows[k, at]
+        alive[:] = True
+        if _any_within(gram, bar, factor, alive):
+            for lane in range(lanes):
+                if alive[lane]:
+                    return first + lane
     return count
 
 
 @kernel(reorder=True)
-def _normalise(rows: Floats, n: int, squared_length: float, norms: Floats) -> None:
-    for i in range(n):
-        norms[i] = 1e-300
-    for j in range(len(rows)):
-        for i in range(n):
-            norms[i] += rows[j, i] * rows[j, i]
-    for i in range(n):
-        norms[i] = np.sqrt(squared_length / norms[i])
-    for j in range(len(rows)):
-        for i in range(n):
-            rows[j, i] *= norms[i]
+def _any_within(gram: Floats, bar: float, factor: Floats, alive: NDArray[np.bool_]) -> bool:
+    """Cholesky across lanes, clearing those that fail. Diagonals hold reciprocals."""
+    width = len(alive)
+    for j in range(len(gram)):
+        for side in range(2):
+            sign = 1.0 - 2 * side
+            for k in range(j + 1):
+                shift = bar - sign if k == j else 0.0
+                for lane in range(width):
+                    factor[side, j, k, lane] = sign * gram[j, k, lane] + shift
+                for i in range(k):
+                    for lane in range(width):
+                        factor[side, j, k, lane] -= (
+                            factor[side, j, i, lane] * factor[side, k, i, lane]
+                        )
+                if k < j:
+                    for lane in range(width):
+                        factor[side, j, k, lane] *= factor[side, k, k, lane]
+            for lane in range(width):
+                alive[lane] &= factor[side, j, j, lane] > 0
+                factor[side, j, j, lane] = 1 / np.sqrt(factor[side, j, j, lane])
+        survivors = 0
+        for lane in range(width):
+            survivors += alive[lane]
+        if not survivors:
+            return False
+    return True
 
 
-@kernel(inline=True)
-def _gram_row(rows: Floats, j: int, offset: int, n: int, gram: Floats) -> None:
-    for k in range(j + 1):
-        total = 0.0
-        for i in range(np.uint64(offset), np.uint64(offset + n)):
-            total += rows[j, i] * rows[k, i]
-        gram[j, k] = total
+@kernel(reorder=True)
+def _first_of_large(basis: Products, points: Floats, n: int, start: int, bar: float) -> int:
+    """G is formed in single precision, a panel of rows at a time."""
+    m, count, chunks = len(basis.first_term) - 1, len(points) // n, -(-n // _CHUNK)
+    width = -(-n // chunks)
+    # Each sum of `width` products is off by at most (width + 3) 2^-24 times the sum of their
+    # sizes. In norm that is at most the same multiple of trace(G) = m, so no winner is lost.
+    bar += (width + 4) * m * 2.0**-24
+    factors, values, scales = (
+        np.empty((len(basis.steps) + 2, width)),
+        np.empty((m, width)),
+        np.empty(width),
+    )
+    rows = np.zeros((chunks, m, width), np.float32)
+    gram, lower, upper = np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
+    for candidate in range(start, count):
+        for chunk in range(chunks):
+            first, used = candidate * n + chunk * width, min(width, n - chunk * width)
+            fill_basis(basis, points[first : first + used], factors, values)
+            _squared_scales(values, used, m / n, scales)
+            for i in range(used):
+                scales[i] = np.sqrt(scales[i])
+            for j in range(m):
+                for i in range(used):
+                    rows[chunk, j, i] = values[j, i] * scales[i]
+        for j in range(m):
+            if j % _PANEL == 0:
+                _gram_panel(rows, j, gram)
+            if not _extend_factors(gram, j, bar, lower, upper):
+                break
+        else:
+            return candidate
+    return count
+
+
+@kernel(reorder=True)
+def _squared_scales(rows: Floats, n: int, squared_length: float, out: Floats) -> None:
+    for i in range(n):
+        out[i] = 1e-300
+    for j in range(len(rows)):
+        for i in range(n):
+            out[i] += rows[j, i] * rows[j, i]
+    for i in range(n):
+        out[i] = squared_length / out[i]
 
 
 @kernel()
-def _gram_panel(rows: Floats, first: int, gram: Floats) -> None:
-    stop = min(first + _PANEL, len(rows))
-    panel = np.dot(rows[first:stop], rows[:stop].T)
-    for j in range(first, stop):
-        for k in range(j + 1):
-            gram[j, k] = panel[j - first, k]
+def _gram_panel(rows: NDArray[np.float32], first: int, gram: Floats) -> None:
+    stop = min(first + _PANEL, rows.shape[1])
+    gram[first:stop] = 0.0
+    for index in range(len(rows)):
+        chunk = rows[index]
+        panel = np.dot(chunk[first:stop], chunk[:stop].T)
+        for j in range(first, stop):
+            for k in range(stop):
+                gram[j, k] += panel[j - first, k]
 
 
 @kernel(inline=True)

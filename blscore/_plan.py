@@ -15,10 +15,11 @@ from ._resample import resample
 from ._space import Space, checked_space
 from ._stability import DELTA, ETA, MAX_RESAMPLES, N_RESAMPLES, sample_size, z_of_rows
 from ._streams import Stream, draw_key
-from ._subsample import GREEDY_RULES, smallest_size, thin
+from ._subsample import EFFORT, GREEDY_RULES, MAX_EFFORT, smallest_size, thin
 
 MAX_MATRIX_ENTRIES = 10**9  # n * m, which is 8 GB
 _MIN_ROUNDS, _MIN_CANDIDATES = 10, 10_000  # conditioning gives up only after both
+_SUBSAMPLING_ROUND = -1  # a stream that no round of candidates uses
 
 
 class _Steps(NamedTuple):
@@ -35,13 +36,14 @@ _METHODS = {
     "bls": _Steps(resamples=True),
     "c-bls": _Steps(resamples=True, conditions=True),
     "s-bls": _Steps(resamples=True, conditions=True, subsamples=True),
+    "x-bls": _Steps(resamples=True, conditions=True, subsamples=True),
     **dict.fromkeys(INTERPOLATIONS, _Steps(optimal=False, interpolates=True)),
 }
 
 
 def build_design(
     space: Space,
-    method: str = "s-bls",
+    method: str = "x-bls",
     *,
     n: int | None = None,
     budget: int | None = None,
@@ -50,6 +52,7 @@ def build_design(
     eta: float = ETA,
     n_resamples: int = N_RESAMPLES,
     greedy: str = "fast",
+    effort: int = EFFORT,
     rng: Seed = None,
 ) -> Design:
     """Choose where to evaluate a function that is to be approximated in `space`.
@@ -62,6 +65,7 @@ def build_design(
         ``"bls"``: the best of `n_resamples` such samples.
         ``"c-bls"``: the same, redrawn until Z ≤ `delta`.
         ``"s-bls"``: the same, then points are removed while Z ≤ `delta` holds.
+        ``"x-bls"``: the same, but points are also exchanged, so that fewer remain.
         ``"gauss"``, ``"leja"``, ``"fekete"``, ``"magic"``: m interpolation points, with no
         guarantee on Z. In several dimensions they form a sparse grid.
     n
@@ -78,6 +82,8 @@ def build_design(
         The number M of candidates in a round.
     greedy
         ``"fast"`` or ``"exact"``: how ``"s-bls"`` picks the point to remove.
+    effort
+        The swaps that ``"x-bls"`` tries at one size before giving up on it.
     rng
         A seed or a ``numpy.random.Generator``.
 
@@ -123,7 +129,9 @@ class DesignPlan:
         method = _checks.choice("method", default_method if method is None else method, _METHODS)
         self._method, self._steps = method, _METHODS[method]
         self._delta = _checks.fraction("delta", given["delta"])
-        self._greedy = _checks.choice("greedy", given["greedy"], GREEDY_RULES)
+        greedy = _checks.choice("greedy", given["greedy"], GREEDY_RULES)
+        self._rule = "exchange" if method == "x-bls" else greedy
+        self._effort = _checks.integer("effort", given["effort"], 0, MAX_EFFORT)
         self._floor = smallest_size(space.dim, given["n_min"], given["budget"])
         self._has_budget = given["budget"] is not None
         n_resamples = _checks.integer("n_resamples", given["n_resamples"], 1, MAX_RESAMPLES)
@@ -160,7 +168,9 @@ class DesignPlan:
         points, rounds = self._condition(list(winners))
         if self._steps.subsamples:
             delta = None if self._has_budget else self._delta
-            points = points[thin(space._rows(points), self._greedy, self._floor, delta)]
+            rng = Stream(self._key, _SUBSAMPLING_ROUND).at(0)
+            rows = space._rows(points)
+            points = points[thin(rows, self._rule, self._floor, delta, self._effort, rng)]
         z = z_of_rows(space._rows(points))
         return Design(space, points, space.weight(points), z, self._delta, self.n, rounds)
 

@@ -6,7 +6,7 @@ from ._space import Space
 from ._stability import z_of_rows
 from ._streams import Stream
 
-_POINTS_PER_BATCH = 2**15
+_POINTS_PER_BATCH = 2**16
 # The screen rounds differently from z_of_rows. Near ties pass it, and z_of_rows alone decides.
 _MARGIN = 1e-9
 
@@ -15,6 +15,7 @@ def resample(space: Space, stream: Stream, n: int, start: int, stop: int) -> tup
     """The least Z among candidates start to stop - 1, and the first candidate that has it."""
     best_z, best = math.inf, start
     batch = max(1, _POINTS_PER_BATCH // (n * space.n_inputs))
+    batch = 1 << (batch.bit_length() - 1)  # a power of two leaves no vector lane idle
     for first in range(start, stop, batch):
         candidates = space._candidates(stream, n, first, min(first + batch, stop))
         next_contender = space._screen(candidates)

@@ -11,7 +11,7 @@ from spaces import SPACES
 
 import blscore as bls
 
-METHODS = ["sls", "owls", "bls", "c-bls", "s-bls"]
+METHODS = ["sls", "owls", "bls", "c-bls", "s-bls", "x-bls"]
 SPACE = SPACES["legendre"]
 
 
@@ -86,15 +86,17 @@ def test_any_split_of_a_round_finds_the_same_winner(cuts, name):
     assert min(plan.search(2, *piece) for piece in pieces) == plan.search(2, 0, 500)
 
 
-@pytest.mark.parametrize("name", ["legendre", "hermite", "mixed"])
-def test_the_screen_passes_exactly_the_candidates_below_the_bar(name):
+@pytest.mark.parametrize("n", [37, 301])
+@pytest.mark.parametrize("name", ["legendre", "gappy", "hermite", "mixed"])
+def test_the_screen_passes_the_candidates_below_the_bar(name, n):
     space = SPACES[name]
-    candidates = space.sample_optimal(300 * 2 * space.dim, rng=0).reshape(300, 2 * space.dim, -1)
+    candidates = space.sample_optimal(300 * n, rng=0).reshape(300, n, -1)
     z = np.array([z_of(space, candidate) for candidate in candidates])
     next_contender = space._screen(candidates)
     for bar in np.quantile(z, [0.02, 0.5, 0.9]):
         passed = {next_contender(start, bar) for start in range(301)} - {300}
-        assert passed == set(np.flatnonzero(z < bar))
+        slack = 1e-3 if space.dim > 12 else 0  # the margin for single precision
+        assert set(np.flatnonzero(z < bar)) <= passed <= set(np.flatnonzero(z < bar + slack))
 
 
 def test_rounds_are_geometric_with_the_chance_of_one_round():

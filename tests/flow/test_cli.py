@@ -34,10 +34,10 @@ def test_a_new_study_runs_and_is_never_overwritten(bls):
         "n",
         "Z",
     ]
-    assert len(out.splitlines()) == 2 + 9
-    assert "18/18 trials" in err
+    assert len(out.splitlines()) == 2 + 12
+    assert "24/24 trials" in err
     assert "\r" not in err
-    assert bls("status", "mine.zarr")[:2] == (0, "mine: 18 done, 0 failed, 0 pending (finished)\n")
+    assert bls("status", "mine.zarr")[:2] == (0, "mine: 24 done, 0 failed, 0 pending (finished)\n")
     Path("mine.toml").write_text("edited")
     assert bls("new", "mine.toml")[0] == 2
     assert Path("mine.toml").read_text() == "edited"

@@ -13,7 +13,7 @@ from ._location import Location
 from ._progress import say
 from ._results import open_results
 from ._run import drive
-from ._study import Study
+from ._study import Study, replay_with_record
 from ._summary import summarize
 from ._sweep import MAX_RECORDS
 from ._trial import Experiment
@@ -68,8 +68,7 @@ def replay(arguments: Namespace) -> int:
     trial = _values.integer("trial", int(number), 0, MAX_RECORDS)
     experiment = Experiment(study._recipe, study._sweep.find(cell))
     try:
-        experiment.load()
-        record = experiment.record(experiment.run(trial))
+        _, record = replay_with_record(experiment, trial)
     except Exception as error:
         traceback.print_exc()
         if arguments.pdb:

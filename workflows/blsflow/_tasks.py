@@ -170,4 +170,5 @@ def _task(driver_version: str) -> Iterator[None]:
 @functools.cache
 def _warm_up() -> None:
     """Load the kernels, so that no trial's time includes compiling them."""
-    blscore.build_design(blscore.PolynomialSpace(stats.uniform(), 2), "s-bls", rng=0)
+    for degree, method in (2, "s-bls"), (12, "x-bls"):
+        blscore.build_design(blscore.PolynomialSpace(stats.uniform(), degree), method, rng=0)

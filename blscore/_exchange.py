@@ -1,0 +1,85 @@
+"""Subsampling by exchange: thin the pool, swap points until Z ≤ δ, drop a few more, and repeat.
+
+Choose it when evaluations are dear. It takes about as long as the fast greedy, and in several
+dimensions it keeps far fewer points.
+"""
+
+import numpy as np
+
+from ._checks import Floats, Ints
+from ._stability import z_of_rows
+from ._swaps import improve
+
+_POLISH = 0.03  # the share of the effort that goes into lowering Z, once no point can go
+
+
+def exchange(
+    rows: Floats,
+    floor: int,
+    limit: float | None,
+    effort: int,
+    rng: np.random.Generator,
+    fixed: int = 0,
+) -> Ints:
+    """A small subset with Z below `limit`, or all rows if none is found.
+
+    With no limit: the `floor` rows with the least Z found. The first `fixed` rows always stay.
+    """
+    rows, m = np.ascontiguousarray(rows), rows.shape[1]
+    order = _by_coherence(rows, floor, fixed)
+    if limit is None:
+        return np.sort(improve(rows, order[:floor], fixed, 0.0, effort, rng)[0])
+    kept, z, _ = improve(rows, _first_stable(rows, order, floor, limit), fixed, limit, effort, rng)
+    if z > limit:
+        return np.arange(len(rows))
+    least_drop = max(1, m // 200)
+    drop = max(least_drop, (len(kept) - floor) // 4)
+    while len(kept) > floor:
+        size = max(floor, len(kept) - drop)
+        fewer = kept[_by_coherence(rows[kept], size, fixed)[:size]]
+        # A bold drop that does not succeed soon is cheaper to retract than to fight for.
+        patience = effort if drop == least_drop else max(1, effort // 8)
+        found, z, steps = improve(rows, fewer, fixed, limit, patience, rng)
+        if z <= limit:
+            kept = found
+        elif drop == least_drop:
+            return np.sort(kept)
+        if z > limit or steps > patience / 4:
+            drop = max(least_drop, drop // 2)
+    return np.sort(improve(rows, kept, fixed, 0.0, int(_POLISH * effort), rng)[0])
+
+
+def _first_stable(rows: Floats, order: Ints, floor: int, limit: float) -> Ints:
+    """A short start of `order` with Z below the limit; failing that, the one with the least Z."""
+    sizes = np.unique(np.geomspace(floor, len(rows), 16).round().astype(int))
+    found = []
+    for size in sizes:
+        found.append(z_of_rows(rows[order[:size]]))
+        if found[-1] <= limit:
+            break
+    return order[: sizes[np.argmin(found)]]
+
+
+def _by_coherence(rows: Floats, floor: int, fixed: int) -> Ints:
+    """The rows that thinning to `floor` keeps, then the others, last removed first.
+
+    Thinning removes the row with the largest Σ_j (a_i · a_j)², which lowers ‖G - I‖_F most.
+    Rows go in blocks, so that the work is in matrix products.
+    """
+    live, labels = rows.astype(np.float32), np.arange(len(rows))
+    scores = np.einsum("ij,ij->i", live @ (live.T @ live), live).astype(float)
+    scores[:fixed] = -np.inf
+    removed: list[int] = []
+    while len(labels) > floor:
+        count = max(1, (len(labels) - floor) // 40)
+        leaders = np.argsort(-scores, kind="stable")[: 6 * count]
+        overlaps, left = np.square(live[leaders] @ live[leaders].T), scores[leaders]
+        stays = np.ones(len(labels), dtype=bool)
+        for _ in range(count):
+            worst = left.argmax()
+            left -= overlaps[worst]
+            left[worst], stays[leaders[worst]] = -np.inf, False
+            removed.append(labels[leaders[worst]])
+        scores -= np.square(live @ live[~stays].T).sum(axis=1)
+        live, labels, scores = live[stays], labels[stays], scores[stays]
+    return np.concatenate([labels, np.array(removed[::-1], dtype=np.int64)])

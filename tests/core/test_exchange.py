@@ -1,0 +1,87 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import UNIFORM, z_of
+from spaces import SPACES
+
+import blscore as bls
+from blscore._exchange import _by_coherence
+from blscore._swaps import _round
+
+
+def unit_rows(n, m, seed):
+    rows = np.random.default_rng(seed).normal(size=(n, m))
+    return rows * np.sqrt(m / (rows**2).sum(axis=1, keepdims=True))
+
+
+@given(st.integers(2, 6), st.integers(0, 2**32))
+def test_thinning_removes_the_most_coherent_row_at_each_step(m, seed):
+    rows = unit_rows(30, m, seed)
+    order = _by_coherence(rows, m + 1, fixed=0)
+    for size in range(30, m + 1, -1):
+        scores = ((rows[order[:size]] @ rows[order[:size]].T) ** 2).sum(axis=1)
+        assert scores[-1] == pytest.approx(scores.max(), rel=1e-4)
+
+
+@given(st.integers(2, 5), st.integers(0, 2**32))
+def test_each_swap_has_the_largest_product_of_determinants(m, seed):
+    k = m + 4
+    pool = unit_rows(25, m, seed) / np.sqrt(k)
+    spectrum, vectors = np.linalg.eigh(pool[:k].T @ pool[:k])
+    pool, barriers = pool @ vectors, np.array([spectrum[0] - 0.1, spectrum[-1] + 0.1])
+
+    def product(slots):
+        values = np.linalg.eigvalsh(pool[slots].T @ pool[slots])
+        return np.prod(np.maximum(values - barriers[0], 0) * np.maximum(barriers[1] - values, 0))
+
+    before, moved = np.arange(k), set()
+    for steps in 1, 2, 3:  # the later ones rest on updated tables
+        after, _ = _round(pool.astype(np.float32), k, 0, 1 / (spectrum - barriers[:, None]), steps)
+        pairs = itertools.product(set(before) - moved, set(range(25)) - set(before) - moved)
+        best = max(product(np.where(before == old, new, before)) for old, new in pairs)
+        assert product(after) == pytest.approx(best, rel=1e-3)
+        before, moved = after, moved | (set(after) ^ set(before))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_budget_finds_the_brute_force_optimum_of_a_small_pool(seed):
+    space = bls.PolynomialSpace([UNIFORM] * 2, 1)
+    points = space.sample_optimal(14, rng=seed)
+    least = min(
+        z_of(space, points[list(subset)]) for subset in itertools.combinations(range(14), 4)
+    )
+    kept = bls.subsample(space, points, method="exchange", budget=4, rng=seed)
+    assert z_of(space, points[kept]) == pytest.approx(least)
+
+
+@given(
+    st.integers(0, 2**32), st.floats(0.3, 0.95), st.sampled_from(list(SPACES)), st.integers(0, 40)
+)
+def test_x_bls_meets_the_conditions_of_the_theorem(seed, delta, name, effort):
+    space = SPACES[name]
+    options = {"delta": delta, "n_resamples": 3, "effort": effort, "n_min": space.dim + seed % 3}
+    pool, design = (bls.build_design(space, m, **options, rng=seed) for m in ("c-bls", "x-bls"))
+    assert set(map(tuple, design.points)) <= set(map(tuple, pool.points))
+    assert z_of(space, design.points) <= delta
+    assert len(design.points) >= options["n_min"]
+    np.testing.assert_array_equal(design.weights, space.weight(design.points))
+
+
+@pytest.mark.parametrize(
+    ("d", "degree", "most"), [(1, 40, 41), (2, 9, 28), (2, 14, 48), (4, 7, 74)]
+)
+def test_the_default_keeps_far_fewer_points_than_the_paper(d, degree, most):
+    space = bls.PolynomialSpace([UNIFORM] * d, degree, index_set="hyperbolic_cross")
+    assert np.median([len(bls.build_design(space, rng=seed).points) for seed in range(3)]) <= most
+
+
+def test_a_stable_subset_is_found_inside_an_unstable_cluster():
+    space = SPACES["legendre"]
+    points = np.concatenate([np.full((200, 1), 0.5), space.sample_optimal(40, rng=0)])
+    kept = bls.subsample(space, points, method="exchange", rng=0)
+    assert z_of(space, points[kept]) <= 0.9 < z_of(space, points)
+    with pytest.warns(bls.BlsWarning, match="no point was removed"):
+        bls.subsample(space, points[:200], method="exchange", effort=20, rng=0)
