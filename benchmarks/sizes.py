@@ -41,11 +41,13 @@ def table():
         designs = [bls.build_design(space, rng=seed) for seed in range(10)]
         seconds, sizes = (time.perf_counter() - begun) / 10, [len(each.points) for each in designs]
         assert all(each.stable for each in designs)
-        line = f"d = {d}, m = {space.dim}: n = {np.median(sizes):g} ({min(sizes)} to {max(sizes)}; target {target}), {seconds:.2g} s"
+        line = f"d = {d}, m = {space.dim}: n = {np.median(sizes):g} (target {target}), "
+        line += f"from {min(sizes)} to {max(sizes)}, {seconds:.2g} s"
         if d > 1:
             best = bls.best_approximation(space, example_4)
             errors = [best.error_of(each.fit(example_4(each.points))) for each in designs]
-            line += f", error {np.log10(np.median(errors) / best.error):.2f} above the best (at most 0.35)"
+            loss = np.log10(np.median(errors) / best.error)
+            line += f", error {loss:.2f} above the best (at most 0.35)"
         print(line)
 
 
@@ -59,7 +61,8 @@ def harder():
             for more in ({"effort": 8000}, {"n": 4 * pool})
         ]
         print(
-            f"d = {d}, m = {space.dim}: {sizes[0]} with 8 times the effort, {sizes[1]} with 4 times the pool"
+            f"d = {d}, m = {space.dim}: {sizes[0]} with 8 times the effort, "
+            f"{sizes[1]} with 4 times the pool"
         )
 
 

@@ -10,6 +10,7 @@ seldom a dead end for the next.
 """
 
 import math
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,7 @@ _LOG_MARGINS = math.log(0.001), math.log(0.15)
 _FORCED, _MOST = 10, 100  # swaps in a round: even if they lose, and even if they still gain
 _WORTHWHILE = 1.2
 _TABU = 3  # swaps for which a point that moved stays put
+_TRAPPED = 3  # visits to one subset, after which a random swap breaks the cycle
 _MAX_PAIRS = 4_000_000  # beyond this, each round sees a random part of the pool
 
 
@@ -34,6 +36,7 @@ def improve(
     The first `fixed` entries of `kept` never move.
     """
     best, best_z, used = kept, np.inf, 0
+    visits: Counter[int] = Counter()
     while True:
         chosen = rows[kept]
         spectrum, vectors = np.linalg.eigh(chosen.T @ chosen / len(kept))
@@ -52,6 +55,9 @@ def improve(
             pool, len(kept), fixed, 1 / (spectrum - barriers[:, None]), steps - used
         )
         kept, used = active[slots], used + max(made, 1)
+        visits[state := hash(frozenset(kept.tolist()))] += 1
+        if visits[state] % _TRAPPED == 0:
+            kept[rng.integers(fixed, len(kept))] = rng.choice(np.delete(active, slots))
 
 
 def _round(pool: Singles, k: int, fixed: int, diagonals: Floats, steps: int) -> tuple[Ints, int]:
