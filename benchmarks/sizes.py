@@ -1,6 +1,6 @@
 """How many points x-bls keeps, and what that costs in error, time and memory.
 
-python benchmarks/sizes.py [table] [harder] [others] [large]
+python benchmarks/sizes.py [table] [harder] [others] [reuse] [large]
 """
 
 import resource
@@ -83,6 +83,18 @@ def others():
         print(f"{name}, m = {space.dim}: x-bls {sizes[0]}, s-bls {sizes[1]}")
 
 
+def reuse():
+    reused, fresh = [], []
+    for seed in range(20):
+        points, rng = np.empty((0, 2)), np.random.default_rng(seed)
+        for degree in 4, 9, 14, 19:
+            points = bls.build_design(cross(2, degree), keep=points, rng=rng).points
+        reused.append(len(points))
+        fresh.append(len(bls.build_design(cross(2, 19), rng=rng).points))
+    print(f"through degrees 4, 9, 14, 19: {np.median(reused):g} points, from {min(reused)} to")
+    print(f"{max(reused)}, against {np.median(fresh):g} afresh (at most 1.2 times)")
+
+
 def large():
     for d, degree in (4, 8), (4, 10):
         space, begun = bls.PolynomialSpace([UNIFORM] * d, degree), time.perf_counter()
@@ -94,6 +106,6 @@ def large():
 if __name__ == "__main__":
     threadpool_limits(1)
     bls.build_design(cross(1, 20), rng=0)
-    parts = {part.__name__: part for part in (table, harder, others, large)}
+    parts = {part.__name__: part for part in (table, harder, others, reuse, large)}
     for name in sys.argv[1:] or parts:
         parts[name]()

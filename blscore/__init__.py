@@ -10,31 +10,38 @@ array([0.125])
 """
 
 from . import bounds
+from ._approximate import Approximation, approximate
 from ._best import BestApproximation, best_approximation
 from ._design import Design, fit
 from ._errors import BlsWarning, ConditioningError
+from ._function_space import FunctionSpace
 from ._plan import DesignPlan, build_design
 from ._polynomial import PolynomialSpace
 from ._space import Space
 from ._stability import sample_size, stability
 from ._subsample import subsample
 from ._subspace import Subspace
-from ._surrogate import Surrogate
+from ._surrogate import SobolIndices, Surrogate, load
 
 __all__ = [
+    "Approximation",
     "BestApproximation",
     "BlsWarning",
     "ConditioningError",
     "Design",
     "DesignPlan",
+    "FunctionSpace",
     "PolynomialSpace",
+    "SobolIndices",
     "Space",
     "Subspace",
     "Surrogate",
+    "approximate",
     "best_approximation",
     "bounds",
     "build_design",
     "fit",
+    "load",
     "sample_size",
     "stability",
     "subsample",

@@ -1,9 +1,11 @@
 """Weighted points, and the least-squares fit from them."""
 
+import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import linalg
 
 from . import _checks
@@ -67,6 +69,7 @@ class Design:
     ) -> "Design":
         """The design with these points, however they were chosen. `weights` is as for `fit`."""
         points = _checks.points(points, checked_space(space).n_inputs)
+        space._inputs.require_inside("points", points)
         n, delta = len(points), _checks.fraction("delta", delta)
         if n < space.dim:
             raise ValueError(
@@ -87,11 +90,14 @@ class Design:
         return cls(space, points, weights, z, delta, n, 1)
 
     def fit(self, values: ArrayLike) -> Surrogate:
-        """Fit (n,) or (n, k) values taken at `points`. Warns if the design is not stable."""
-        values, m = _checks.values(values, len(self.points)), self.space.dim
-        # Where every basis function is zero the weight is infinite, and the point says nothing.
-        roots = np.sqrt(np.where(np.isfinite(self.weights), self.weights, 0))
-        rows = self.space._basis(self.points) * roots[:, None]
+        """Fit (n,) or (n, k) values taken at `points`. Warns if the design is not stable.
+
+        Rows with a NaN, from failed runs, are dropped with a warning, and Z is computed anew.
+        """
+        values, m = _checks.values(values, len(self.points), gaps=True), self.space.dim
+        if (is_gap := np.isnan(values.reshape(len(values), -1).sum(axis=1))).any():
+            return self._without(is_gap).fit(values[~is_gap])
+        rows, roots = self._weighted_basis()
         # Pivoted QR: the normal equations would square the condition of an unstable fit.
         solution, _, rank, _ = linalg.lstsq(rows, (values.T * roots).T, lapack_driver="gelsy")
         if not self.stable:
@@ -100,7 +106,39 @@ class Design:
                 f"the fit may be unstable: its points have Z = {self.z:.3g}, above {self.delta}"
                 f"{lost}; use more points, a lower degree, or a stable design from build_design"
             )
-        return Surrogate(self.space, solution, self.z)
+        loo = functools.partial(self._leave_one_out, values.copy(), solution)
+        return Surrogate(self.space, solution, self.z, _loo=loo)
+
+    def _weighted_basis(self) -> tuple[Floats, Floats]:
+        # Where every basis function is zero the weight is infinite, and the point says nothing.
+        roots = np.sqrt(np.where(np.isfinite(self.weights), self.weights, 0))
+        return self.space._basis(self.points) * roots[:, None], roots
+
+    def _without(self, is_gap: NDArray[np.bool_]) -> "Design":
+        n, left = len(is_gap), int((~is_gap).sum())
+        advice = "build_design(space, keep=...) with the other points gives replacements"
+        if left < self.space.dim:
+            raise ValueError(
+                f"values has NaN in {n - left} of {n} rows, which leaves fewer than the "
+                f"{self.space.dim} that a fit needs; {advice}"
+            )
+        z = z_of_rows(self._weighted_basis()[0][~is_gap])
+        warn(f"dropped {n - left} of {n} rows for a missing value; the rest have Z = {z:.3g}")
+        return dataclasses.replace(
+            self, points=self.points[~is_gap], weights=self.weights[~is_gap], z=z
+        )
+
+    def _leave_one_out(self, values: Floats, coefficients: Floats) -> Floats:
+        """Each residual over one minus its leverage is the residual of the fit without it."""
+        rows, roots = self._weighted_basis()
+        # A point's repeats must leave with it, or they would vouch for it.
+        group = np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
+        leverages = np.square(linalg.qr(rows, mode="economic")[0]).sum(axis=1)
+        spare = 1 - np.bincount(group, leverages)[group]
+        if spare.min() < 1e-9:
+            return np.full(values.shape[1:], np.nan)
+        residuals = (values.T * roots - (rows @ coefficients).T) / spare
+        return np.asarray(np.sqrt(np.square(residuals).mean(axis=-1)))
 
 
 def fit(
@@ -110,6 +148,6 @@ def fit(
 
     `values` is (n,), or (n, k) for k outputs. `weights` is ``"optimal"``, for points from the
     optimal measure; ``"uniform"``, for points from the inputs' own distribution; or an (n,)
-    array. Warns with `BlsWarning` if Z is above 0.9.
+    array. Warns with `BlsWarning` if Z is above 0.9, or if rows with NaN values are dropped.
     """
     return Design.from_points(space, points, weights=weights).fit(values)

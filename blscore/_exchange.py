@@ -10,7 +10,7 @@ from ._checks import Floats, Ints
 from ._stability import z_of_rows
 from ._swaps import improve
 
-_POLISH = 0.03  # the share of the effort that goes into lowering Z, once no point can go
+_POLISH = 8  # swaps for each basis function that go into lowering Z, once no point can go
 
 
 def exchange(
@@ -46,7 +46,7 @@ def exchange(
             return np.sort(kept)
         if z > limit or steps > patience / 4:
             drop = max(least_drop, drop // 2)
-    return np.sort(improve(rows, kept, fixed, 0.0, int(_POLISH * effort), rng)[0])
+    return np.sort(improve(rows, kept, fixed, 0.0, min(_POLISH * m, effort), rng)[0])
 
 
 def _first_stable(rows: Floats, order: Ints, floor: int, limit: float) -> Ints:

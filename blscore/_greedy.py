@@ -16,11 +16,11 @@ from ._jit import kernel
 _REFRESH = 256  # steps between recomputations of G, so that rounding does not pile up
 
 
-def greedy(rows: Floats, floor: int, limit: float | None, *, exact: bool) -> Ints:
+def greedy(rows: Floats, floor: int, limit: float | None, fixed: int, *, exact: bool) -> Ints:
     """Remove rows down to `floor`, but stop before a step that would take Z to `limit`.
 
     The exact greedy tries every row. The fast one tries two: the row most aligned with the top
-    eigenvector of G, and the row least aligned with the bottom one.
+    eigenvector of G, and the row least aligned with the bottom one. The first `fixed` stay.
     """
     size, m = rows.shape
     if m == 1:  # every row is ±1, and every subset has Z = 0
@@ -30,8 +30,8 @@ def greedy(rows: Floats, floor: int, limit: float | None, *, exact: bool) -> Int
         if (size - n) % _REFRESH == 0:
             total = np.asfortranarray(live.T @ live)
         form = _Tridiagonal(total)
-        tried = np.arange(n) if exact else _two_candidates(live, form)
-        coordinates = form.basis().T @ live.T if exact else form.rotate(live[tried].T, "T")
+        tried = np.arange(fixed, n) if exact else fixed + _two_candidates(live[fixed:], form)
+        coordinates = form.basis().T @ live[fixed:].T if exact else form.rotate(live[tried].T, "T")
         coordinates = np.ascontiguousarray(coordinates)
         best = best_removal(form.diagonal, form.off, coordinates, n - 1, limit or 2.0 * m)
         if best < 0:

@@ -19,20 +19,21 @@ _RULES: dict[str, Callable[[Ints, Ints], Ints]] = {
 }
 
 
-def named_indices(name: str, n_inputs: int, degree: int) -> Ints:
-    """The (m, d) indices of a named set, by increasing total degree."""
+def named_indices(name: str, caps: list[int], degree: int) -> Ints:
+    """The (m, d) indices of a named set, by increasing total degree; none above its input's cap."""
     rule = _RULES[_checks.choice("index_set", name, _RULES)]
-    size = _count(rule, n_inputs, degree)
+    n_inputs, size = len(caps), _count(rule, caps, degree)
     limit = min(MAX_DIM, MAX_ENTRIES // n_inputs)
     if size > limit:
         raise ValueError(
             f"degree {degree} with {n_inputs} inputs and index_set {name!r} gives "
-            f"m = {size:,.7g} basis functions, above the limit of {limit:,}; "
+            f"m = {size:,.7g} basis functions, above the limit of {limit:,}. "
+            f"A design would need at least {8e-9 * size * size:,.3g} GB; "
             "lower the degree, or use fewer inputs or a sparser index_set"
         )
     allowed, steps = np.array([degree]), []
-    for _ in range(n_inputs):
-        parent, spent = _extensions(allowed)
+    for cap in caps:
+        parent, spent = _extensions(np.minimum(allowed, cap))
         allowed = rule(allowed[parent], spent)
         steps.append((parent, spent))
     indices = np.empty((len(allowed), n_inputs), dtype=np.int64)
@@ -74,13 +75,11 @@ def _extensions(allowed: Ints) -> tuple[Ints, Ints]:
     return parent, np.arange(len(parent)) - first[parent]
 
 
-def _count(rule: Callable[[Ints, Ints], Ints], n_inputs: int, degree: int) -> float:
-    allowed, spent = _extensions(np.arange(degree + 1))
-    transitions = np.zeros((degree + 1, degree + 1))
-    np.add.at(transitions, (allowed, rule(allowed, spent)), 1)
+def _count(rule: Callable[[Ints, Ints], Ints], caps: list[int], degree: int) -> float:
     completions = np.ones(degree + 1)
-    for _ in range(n_inputs):
-        completions = transitions @ completions
-        if completions[degree] > 1e300:
+    for cap in reversed(caps):
+        allowed, spent = _extensions(np.minimum(np.arange(degree + 1), cap))
+        completions = np.bincount(allowed, completions[rule(allowed, spent)]).astype(float)
+        if completions[degree] > 1e150:
             return np.inf
     return float(completions[degree])

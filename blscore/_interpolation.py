@@ -11,15 +11,20 @@ import numpy as np
 from scipy import linalg
 
 from ._checks import Floats, Ints
-from ._measures import Family, Measure
+from ._families import Family
 from ._polynomial import PolynomialSpace
-from ._quadrature import gauss_rule
 from ._space import Space
 
 _GRID_SIZE = 10_001
 
 
 def check_interpolable(space: Space, method: str) -> None:
+    if method == "gauss" and any(
+        1 < each.family.n_values < np.inf for each in space._inputs.measures
+    ):
+        raise ValueError(
+            "method 'gauss' would fall between the values of a discrete input; use 'leja'"
+        )
     if space.n_inputs > 1 and not (isinstance(space, PolynomialSpace) and _is_closed(space)):
         raise ValueError(
             f"method {method!r} needs one input, or polynomials on a downward-closed index_set, "
@@ -28,21 +33,16 @@ def check_interpolable(space: Space, method: str) -> None:
 
 
 def interpolation_points(space: Space, method: str) -> Floats:
-    inputs = space._resolution()
+    inputs = space._inputs
+    families = [measure.family for measure in inputs.measures]
     if isinstance(space, PolynomialSpace) and _is_closed(space):
         # A sparse grid: index (i, j, ...) gives point i of the first input, j of the second, ...
-        columns = [
-            measure.place(_sequence(measure.family, degree, method))[indices]
-            for (measure, degree), indices in zip(inputs, space.indices.T, strict=True)
-        ]
-        return np.column_stack(columns)
-    ((measure, degree),) = inputs
-    nodes = _nodes(measure.family, degree, space.dim, method, _in_standard_units(space, measure))
-    return measure.place(nodes)[:, None]
-
-
-def _in_standard_units(space: Space, measure: Measure) -> Callable[[Floats], Floats]:
-    return lambda t: space._basis(measure.place(t)[:, None])
+        lines = zip(families, space._degrees, space.indices.T, strict=True)
+        return inputs.place([_sequence(family, top, method)[at] for family, top, at in lines])
+    nodes = _nodes(
+        families[0], space._degrees[0], space.dim, method, lambda t: space._basis(inputs.place([t]))
+    )
+    return inputs.place([nodes])
 
 
 @functools.lru_cache(maxsize=16)
@@ -62,24 +62,24 @@ def _sequence(family: Family, degree: int, method: str) -> Floats:
     def basis(t: Floats) -> Floats:
         return np.column_stack(list(family.polynomials(degree, t, np.ones_like(t))))
 
-    nodes = _centre_first(_nodes(family, degree, degree + 1, method, basis))
-    return nodes[_leja(basis(nodes) * family.root_density(nodes)[:, None])]
+    nodes = _nodes(family, degree, degree + 1, method, basis)
+    nodes = nodes[_centre_first(family, nodes)]
+    return nodes[_leja(basis(nodes) * family.pivot_weight(nodes)[:, None])]
 
 
 def _nodes(
     family: Family, degree: int, count: int, method: str, basis: Callable[[Floats], Floats]
 ) -> Floats:
     if method == "gauss":
-        return gauss_rule(family, count)[0]
-    coarse = family.grid(degree)
-    steps = np.linspace(0, len(coarse) - 1, max(_GRID_SIZE, 20 * degree + 1))
-    grid = _centre_first(np.interp(steps, np.arange(len(coarse)), coarse))
-    return grid[_PIVOTS[method](basis(grid) * family.root_density(grid)[:, None])]
+        return family.rule(count)[0]
+    grid = family.pivots(degree, max(_GRID_SIZE, 20 * degree + 1))
+    grid = grid[_centre_first(family, grid)]
+    return grid[_PIVOTS[method](basis(grid) * family.pivot_weight(grid)[:, None])]
 
 
-def _centre_first(t: Floats) -> Floats:
+def _centre_first(family: Family, t: Floats) -> Ints:
     """Ties go to the first pivot, and a flat density is all ties."""
-    return t[np.argsort(np.abs(t), kind="stable")]
+    return np.argsort(np.abs(t - family.recurrence(0)[0][0]), kind="stable")
 
 
 def _leja(values: Floats) -> Ints:

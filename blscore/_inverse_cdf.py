@@ -14,8 +14,8 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from ._checks import Floats, Ints
+from ._families import Family
 from ._jit import kernel
-from ._measures import Family, Measure
 
 # The promise is 1e-8; the rest is room for error in the error estimate.
 _TOLERANCE = 5e-9
@@ -35,13 +35,17 @@ class InverseCdf(NamedTuple):
     guide: NDArray[np.int32]  # the first cell that each equal slice of [0, 1) reaches
 
     def draw(
-        self, measure: Measure, rows: Ints, uniforms: Floats, column: int, out: Floats
+        self,
+        placement: tuple[float, float, float, float],
+        rows: Ints,
+        uniforms: Floats,
+        column: int,
+        out: Floats,
     ) -> None:
         """Set out[i, column] to the quantile uniforms[i, column] of density rows[i].
 
         `rows` is not read when there is a single density.
         """
-        placement = (measure.centre, measure.scale, measure.low, measure.high)
         _invert(self.edges, self.cdf, self.tilt, self.guide, placement, rows, uniforms, column, out)
 
 
@@ -49,33 +53,40 @@ class InverseCdf(NamedTuple):
 def inverse_cdf(family: Family, degrees: tuple[int, ...], *, pooled: bool) -> InverseCdf:
     """The table for the densities p_k² dμ, k in `degrees`; if `pooled`, for their average."""
     edges = family.grid(max(degrees))
+    if family.n_values < np.inf:  # a cell of no width at each value, and empty ones between
+        squares = np.array(
+            list(_squares(family, degrees, edges, family.root_density(edges), pooled))
+        )
+        cells = np.kron(squares, [1.0, 0.0])[:, :-1]
+        return _tabulate(np.repeat(edges, 2), cells, np.zeros_like(cells))
     while True:
         widths = np.diff(edges)
         nodes = edges[:-1, None] + widths[:, None] * (_NODES + 1) / 2
-        densities = _squares(family, degrees, nodes)
+        roots, may_split = family.on_cells(edges, nodes)
         masses, tilts, worst = [], [], np.zeros_like(widths)
-        for density in (
-            [functools.reduce(np.add, densities) / len(degrees)] if pooled else densities
-        ):
+        for density in _squares(family, degrees, nodes, roots, pooled):
             series = density @ _TO_LEGENDRE * widths[:, None]
             mass = series[:, 0].copy()
             slope = np.clip(series[:, 1], -mass, mass)
             error = np.abs(series[:, 2:]) @ _CDF_EFFECT + np.abs(series[:, 1] - slope) / 4
-            worst = np.maximum(worst, error)
+            worst = np.maximum(worst, error * may_split)
             masses.append(mass)
             tilts.append(slope / np.maximum(mass, 1e-300))
         if worst.max() <= _TOLERANCE:
             return _tabulate(edges, np.array(masses), np.array(tilts))
         # The error is cubic in the width. Aiming a little lower saves further passes.
         pieces = np.where(worst > _TOLERANCE, np.ceil(1.15 * np.cbrt(worst / _TOLERANCE)), 1)
-        position = np.concatenate([[0], np.cumsum(pieces)])
+        position = np.concatenate([[0], np.cumsum(np.minimum(pieces, 64))])
         edges = np.interp(np.arange(position[-1] + 1), position, edges)
 
 
-def _squares(family: Family, degrees: tuple[int, ...], t: Floats) -> Iterator[Floats]:
-    """p_k(t)² times the density."""
-    terms, wanted = family.polynomials(max(degrees), t, family.root_density(t)), set(degrees)
-    return (term**2 for k, term in enumerate(terms) if k in wanted)
+def _squares(
+    family: Family, degrees: tuple[int, ...], t: Floats, roots: Floats, pooled: bool
+) -> Iterator[Floats]:
+    """p_k(t)² times the density, given its root; or their average."""
+    terms, wanted = family.polynomials(max(degrees), t, roots), set(degrees)
+    squares = (term**2 for k, term in enumerate(terms) if k in wanted)
+    return iter([functools.reduce(np.add, squares) / len(degrees)]) if pooled else squares
 
 
 def _tabulate(edges: Floats, masses: Floats, tilts: Floats) -> InverseCdf:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Floats, Seed
@@ -17,7 +18,7 @@ from ._stability import DELTA, ETA, MAX_RESAMPLES, N_RESAMPLES, sample_size, z_o
 from ._streams import Stream, draw_key
 from ._subsample import EFFORT, GREEDY_RULES, MAX_EFFORT, smallest_size, thin
 
-MAX_MATRIX_ENTRIES = 10**9  # n * m, which is 8 GB
+MAX_MATRIX_ENTRIES = 5 * 10**8  # n * m, which is 4 GB
 _MIN_ROUNDS, _MIN_CANDIDATES = 10, 10_000  # conditioning gives up only after both
 _SUBSAMPLING_ROUND = -1  # a stream that no round of candidates uses
 
@@ -53,6 +54,7 @@ def build_design(
     n_resamples: int = N_RESAMPLES,
     greedy: str = "fast",
     effort: int = EFFORT,
+    keep: ArrayLike | None = None,
     rng: Seed = None,
 ) -> Design:
     """Choose where to evaluate a function that is to be approximated in `space`.
@@ -84,6 +86,9 @@ def build_design(
         ``"fast"`` or ``"exact"``: how ``"s-bls"`` picks the point to remove.
     effort
         The swaps that ``"x-bls"`` tries at one size before giving up on it.
+    keep
+        Points that are already evaluated, for ``"x-bls"`` or ``"s-bls"``. They come first in the
+        design, then as few new ones as it takes. `budget` and `n_min` count them too.
     rng
         A seed or a ``numpy.random.Generator``.
 
@@ -137,6 +142,7 @@ class DesignPlan:
         n_resamples = _checks.integer("n_resamples", given["n_resamples"], 1, MAX_RESAMPLES)
         self.n_candidates = n_resamples if self._steps.resamples else 1
         self.n = self._candidate_size(given["n"], _checks.fraction("eta", given["eta"]))
+        self._keep = self._checked_keep(given["keep"])
         self._key = draw_key(given["rng"])
 
     def search(self, round_number: int, start: int, stop: int) -> tuple[float, int]:
@@ -162,15 +168,16 @@ class DesignPlan:
             points = interpolation_points(space, self._method)
             return Design.from_points(space, points, delta=self._delta)
         if not self._steps.optimal:
-            points = space._draw_inputs(self.n, Stream(self._key, 0).at(0))
+            points = space._inputs.draw(self.n, Stream(self._key, 0).at(0))
             z = z_of_rows(space._basis(points))
             return Design(space, points, np.ones(self.n), z, self._delta, self.n, 1)
+        if len(self._keep) >= self._floor:
+            design = Design.from_points(space, self._keep, delta=self._delta)
+            if design.stable or self._has_budget:
+                return design
         points, rounds = self._condition(list(winners))
         if self._steps.subsamples:
-            delta = None if self._has_budget else self._delta
-            rng = Stream(self._key, _SUBSAMPLING_ROUND).at(0)
-            rows = space._rows(points)
-            points = points[thin(rows, self._rule, self._floor, delta, self._effort, rng)]
+            points = self._subsample(points)
         z = z_of_rows(space._rows(points))
         return Design(space, points, space.weight(points), z, self._delta, self.n, rounds)
 
@@ -188,6 +195,38 @@ class DesignPlan:
             )
         stream = Stream(self._key, winners.index(best) if winners else 0)
         return self._space._candidates(stream, self.n, index, index + 1)[0], max(1, len(winners))
+
+    def _subsample(self, pool: Floats) -> Floats:
+        space, kept = self._space, len(self._keep)
+        delta = None if self._has_budget else self._delta
+        rng = Stream(self._key, _SUBSAMPLING_ROUND).at(0)
+        points = np.concatenate([self._keep, pool])
+        rows = space._rows(points)
+        # Old points that crowd together can outweigh the pool. Enough new ones dilute them.
+        while kept and delta and z_of_rows(rows) > delta:
+            if 2 * rows.size > MAX_MATRIX_ENTRIES:
+                raise ConditioningError(
+                    f"the points in keep are so crowded that {len(points) - kept:,} new ones do "
+                    f"not bring Z down to {delta}; keep fewer of them"
+                )
+            points = np.concatenate([points, space._draw_optimal(len(points) - kept, rng)])
+            rows = space._rows(points)
+        floor = max(self._floor, kept)
+        return points[thin(rows, self._rule, floor, delta, self._effort, rng, kept)]
+
+    def _checked_keep(self, keep: ArrayLike | None) -> Floats:
+        points = _checks.points([] if keep is None else keep, self._space.n_inputs, "keep").copy()
+        if keep is None:
+            return points
+        if not self._steps.subsamples:
+            raise ValueError(f"keep needs method 'x-bls' or 's-bls', got {self._method!r}")
+        if self._has_budget and self._floor < len(points):
+            raise ValueError(
+                f"budget counts the kept points, so it must be at least {len(points)}, "
+                f"got {self._floor}"
+            )
+        self._space._inputs.require_inside("keep", points)
+        return points
 
     def _candidate_size(self, n: int | None, eta: float) -> int:
         m, floor = self._space.dim, self._floor

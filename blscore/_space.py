@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._checks import Floats, Seed
-from ._measures import Measure
+from ._checks import Floats, Ints, Seed
+from ._inputs import Inputs
 from ._quadrature import tensor_rule
 from ._streams import STRETCH, Stream
 
@@ -18,15 +18,33 @@ from ._streams import STRETCH, Stream
 class Space(ABC):
     """An m-dimensional space of functions, with a basis orthonormal for the inputs' law μ."""
 
+    _inputs: Inputs
+
+    def __repr__(self) -> str:
+        inputs = (
+            ", ".join(self._inputs.variables()) if self.n_inputs <= 8 else f"{self.n_inputs} inputs"
+        )
+        return f"<{type(self).__name__}: {self.dim} functions of {inputs}>"
+
     @property
     @abstractmethod
     def dim(self) -> int:
         """The number m of basis functions."""
 
     @property
-    @abstractmethod
     def n_inputs(self) -> int:
         """The number d of inputs."""
+        return len(self._inputs)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The keys of `inputs` if it was a dict; otherwise x1, x2 and so on."""
+        return self._inputs.names
+
+    @property
+    def support(self) -> Floats:
+        """The (d, 2) lowest and highest value of each input, which may be infinite."""
+        return np.array([(each.low, each.high) for each in self._inputs.measures])
 
     def __call__(self, x: ArrayLike) -> Floats:
         """The (n, m) values of the orthonormal basis at the (n, d) points `x`."""
@@ -47,18 +65,24 @@ class Space(ABC):
 
     def sample_inputs(self, n: int, rng: Seed = None) -> Floats:
         """(n, d) independent draws from μ."""
-        return self._draw_inputs(_checks.integer("n", n, 0), _checks.generator(rng))
+        return self._inputs.draw(_checks.integer("n", n, 0), _checks.generator(rng))
 
     def quadrature(self, n_nodes: int | None = None) -> tuple[Floats, Floats]:
         """Points and weights of a tensor Gauss rule for μ, with `n_nodes` for each input.
 
         By default it is well beyond exact for the space, as far as 250,000 points allow.
         """
-        return tensor_rule(self._resolution(), n_nodes)
+        return tensor_rule(self._inputs, self._degrees, n_nodes)
 
+    @property
     @abstractmethod
-    def _resolution(self) -> list[tuple[Measure, int]]:
-        """Each input's measure, and the polynomial degree that resolves the space along it."""
+    def _degrees(self) -> list[int]:
+        """For each input, the polynomial degree that resolves the space along it."""
+
+    @property
+    @abstractmethod
+    def _means(self) -> Floats:
+        """The mean of each basis function."""
 
     @abstractmethod
     def _basis(self, points: Floats) -> Floats: ...
@@ -67,7 +91,12 @@ class Space(ABC):
     def _draw_optimal(self, n: int, rng: np.random.Generator) -> Floats: ...
 
     @abstractmethod
-    def _draw_inputs(self, n: int, rng: np.random.Generator) -> Floats: ...
+    def _gradient(self, points: Floats, coefficients: Floats) -> Floats:
+        """The (n, d, k) derivatives of the functions with these (m, k) coefficients."""
+
+    def _as_products(self, coefficients: Floats) -> tuple[Ints, Floats]:
+        """The same functions in a product basis: its indices, and their coefficients."""
+        raise ValueError(f"Sobol indices need a space of polynomials, got {self!r}")
 
     def _blocks(self, points: Floats) -> Iterator[tuple[slice, Floats]]:
         """Basis values in cache-sized pieces."""

@@ -77,9 +77,13 @@ def thin(
     delta: float | None,
     effort: int,
     rng: np.random.Generator,
+    fixed: int = 0,
 ) -> Ints:
-    """As few rows as keep Z ≤ `delta`, but at least `floor`; with no `delta`, exactly `floor`."""
+    """As few rows as keep Z ≤ `delta`, but at least `floor`; with no `delta`, exactly `floor`.
+
+    The first `fixed` rows always stay.
+    """
     limit = None if delta is None else delta - _ROUNDING
     if method == "exchange":
-        return exchange(rows, floor, limit, effort, rng)
-    return greedy(rows, floor, limit, exact=method == "exact")
+        return exchange(rows, floor, limit, effort, rng, fixed)
+    return greedy(rows, floor, limit, fixed, exact=method == "exact")

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._checks import Floats
-from ._measures import Measure
+from ._checks import Floats, Ints
 from ._space import Space, checked_space
 
 
@@ -34,14 +33,8 @@ class Subspace(Space):
                 f"combinations must have shape ({parent.dim}, m), with m from 1 to {parent.dim}, "
                 f"got {matrix.shape}"
             )
-        q, r = np.linalg.qr(matrix)
-        is_new = np.abs(r.diagonal()) > 1e-10 * np.linalg.norm(matrix, axis=0)
-        if not is_new.all():
-            raise ValueError(
-                f"combinations must be linearly independent, but column {is_new.argmin()} "
-                "follows from those before it"
-            )
-        self._combinations = _checks.read_only(q * np.sign(r.diagonal()))
+        self._combinations = _checks.read_only(_checks.independent_qr("combinations", matrix)[0])
+        self._inputs = parent._inputs
 
     def __repr__(self) -> str:
         return f"<Subspace: {self.dim} functions in {self._parent!r}>"
@@ -51,17 +44,21 @@ class Subspace(Space):
         return self._combinations.shape[1]
 
     @property
-    def n_inputs(self) -> int:
-        return self._parent.n_inputs
+    def _degrees(self) -> list[int]:
+        return self._parent._degrees
 
-    def _resolution(self) -> list[tuple[Measure, int]]:
-        return self._parent._resolution()
+    @property
+    def _means(self) -> Floats:
+        return self._parent._means @ self._combinations
 
     def _basis(self, points: Floats) -> Floats:
         return self._parent._basis(points) @ self._combinations
 
-    def _draw_inputs(self, n: int, rng: np.random.Generator) -> Floats:
-        return self._parent._draw_inputs(n, rng)
+    def _gradient(self, points: Floats, coefficients: Floats) -> Floats:
+        return self._parent._gradient(points, self._combinations @ coefficients)
+
+    def _as_products(self, coefficients: Floats) -> tuple[Ints, Floats]:
+        return self._parent._as_products(self._combinations @ coefficients)
 
     def _draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
         parent, accepted = self._parent, [np.empty((0, self.n_inputs))]

@@ -1,13 +1,30 @@
-"""A fitted function."""
+"""A fitted function, and what can be read from its coefficients."""
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
+from . import _checks, _saving
 from ._checks import Floats
+from ._errors import warn
 from ._space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class SobolIndices:
+    """Shares of the variance, of shape (d,) or (d, k), in the order of `names`.
+
+    `first_order` is what an input explains alone; `total_order` includes its interactions.
+    An output without variance has all indices 0.
+    """
+
+    names: tuple[str, ...]
+    first_order: Floats
+    total_order: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +39,98 @@ class Surrogate:
         Its (m,) or (m, k) coordinates in the orthonormal basis.
     z
         ‖G - I‖₂ for the points and weights of the fit.
+    output_names
+        The result columns of ``bls fit``; empty otherwise.
     """
 
     space: Space
     coefficients: Floats = field(repr=False)
     z: float
+    output_names: tuple[str, ...] = field(default=(), repr=False)
+    _loo: Callable[[], Floats] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "coefficients", _checks.read_only(self.coefficients))
 
     def __call__(self, x: ArrayLike) -> Floats:
-        points = _checks.points(x, self.space.n_inputs, "x")
+        points = self._points(x)
         values = np.empty((len(points), *self.coefficients.shape[1:]))
         for block, basis in self.space._blocks(points):
             np.matmul(basis, self.coefficients, out=values[block])
         return values
+
+    @property
+    def mean(self) -> Any:
+        """Over the inputs' distribution: a number, or one for each output."""
+        return self.space._means @ self.coefficients
+
+    @property
+    def variance(self) -> Any:
+        """Over the inputs' distribution: a number, or one for each output."""
+        means, mean = self.space._means, self.mean
+        # Not E[u²] - mean², which loses a small variance beside a large mean.
+        centred = self.coefficients - np.multiply.outer(means, mean)
+        missing = 1 - means @ means  # the part of the constants that lies outside the space
+        return np.square(centred).sum(axis=0) + (missing if missing > 1e-12 else 0) * mean**2
+
+    @property
+    def loo_error(self) -> Any:
+        """The leave-one-out estimate of the absolute RMS error: a number, or one for each output.
+
+        It overestimates when there are few more points than m. If some point cannot be left
+        out, as when n = m, it is NaN and warns.
+        """
+        error = self._loo_or_nan()
+        if np.isnan(error).any():
+            warn(
+                "there is no leave-one-out error, since the fit has no point to spare; "
+                f"use more than m = {self.space.dim} points, such as n_min={2 * self.space.dim}"
+            )
+        return error[()]
+
+    def gradient(self, x: ArrayLike) -> Floats:
+        """The derivatives with respect to each input: shape (n, d), or (n, d, k)."""
+        points, space = self._points(x), self.space
+        columns = self.coefficients.reshape(space.dim, -1)
+        gradient = np.empty((len(points), space.n_inputs, columns.shape[1]))
+        size = max(16, 2**19 // space.dim)
+        for start in range(0, len(points), size):
+            gradient[start : start + size] = space._gradient(points[start : start + size], columns)
+        return gradient if self.coefficients.ndim == 2 else gradient[:, :, 0]
+
+    def sobol_indices(self) -> SobolIndices:
+        """How the variance divides among the inputs. It needs polynomials of independent inputs."""
+        if self.space._inputs.correlation is not None:
+            raise ValueError(
+                "Sobol indices need independent inputs: with a correlation, the variance does "
+                "not divide among them in one way"
+            )
+        indices, coefficients = self.space._as_products(self.coefficients)
+        involves, squares = (indices > 0).T, np.square(coefficients)
+        order = involves.sum(axis=0)
+        variance = (order > 0) @ squares
+        # A variance at the level of rounding is none, and its shares would be noise.
+        variance = np.where(variance > 1e-28 * squares.sum(axis=0), variance, np.inf)
+        first, total = (involves & (order == 1)) @ squares, involves @ squares
+        shares = (_checks.read_only(part / variance) for part in (first, total))
+        return SobolIndices(self.space.input_names, *shares)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a NumPy ``.npz`` file, without pickle, for `load`."""
+        arrays = {"coefficients": self.coefficients, "loo_error": self._loo_or_nan()}
+        _saving.write(path, self.space, arrays, {"z": self.z, "output_names": self.output_names})
+
+    def _loo_or_nan(self) -> Floats:
+        return self._loo() if self._loo else np.full(self.coefficients.shape[1:], np.nan)
+
+    def _points(self, x: ArrayLike) -> Floats:
+        points = _checks.points(x, self.space.n_inputs, "x")
+        if outside := self.space._inputs.first_outside(points):
+            warn(f"the surrogate is extrapolating: {outside}")
+        return points
+
+
+def load(path: str | os.PathLike[str]) -> Surrogate:
+    """The surrogate that `Surrogate.save` or ``bls fit`` wrote. It runs no code from the file."""
+    space, arrays, z, names = _saving.read(path)
+    return Surrogate(space, arrays["coefficients"], z, names, arrays["loo_error"].copy)

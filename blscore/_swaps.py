@@ -69,6 +69,7 @@ def _round(pool: Singles, k: int, fixed: int, diagonals: Floats, steps: int) -> 
     slots, thaws = np.arange(k), np.zeros(len(pool))
     thaws[:fixed] = np.inf
     by_slot, by_row = np.zeros((2, 2, k), np.float32), np.zeros((2, 2, len(pool)), np.float32)
+    forced = max(_FORCED, pool.shape[1] // 16)  # a round costs O(m³) to set up
     for step in range(min(_MOST, steps)):
         may_enter = (thaws <= step).astype(np.float32)
         may_enter[slots] = 0
@@ -76,7 +77,7 @@ def _round(pool: Singles, k: int, fixed: int, diagonals: Floats, steps: int) -> 
         slot, new, gain = best_swap(
             cross, by_slot, by_row, staying, 1 + leverages, thaws[slots] <= step, may_enter
         )
-        if slot < 0 or (step >= _FORCED and gain < _WORTHWHILE):
+        if slot < 0 or (step >= forced and gain < _WORTHWHILE):
             return slots, step
         pair = pool[[new, slots[slot]]].astype(float)
         solved = pair @ inverses

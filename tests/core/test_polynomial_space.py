@@ -70,7 +70,7 @@ def test_a_pickle_leaves_the_tables_behind():
     [
         (stats.norm, 2, "tensor", TypeError, "frozen"),
         ([], 2, "tensor", ValueError, "inputs must hold"),
-        ([UNIFORM, 3], 2, "tensor", TypeError, r"inputs\[1\]"),
+        ([UNIFORM, "norm"], 2, "tensor", TypeError, r"inputs\[1\]"),
         (stats.norm(0, -1), 2, "tensor", ValueError, "positive scale"),
         (stats.norm([0, 1]), 2, "tensor", ValueError, "scalar"),
         (UNIFORM, -1, "tensor", ValueError, "degree must be at least 0"),

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plot
+    from ._evaluate import evaluate
     from ._report import report
     from ._results import failures, open_results
     from ._run import run
@@ -17,6 +18,7 @@ __all__ = [
     "Study",
     "Trial",
     "build_design",
+    "evaluate",
     "failures",
     "open_results",
     "plot",
@@ -31,6 +33,7 @@ _MODULES = {
     "Study": "_study",
     "Trial": "_trial",
     "build_design": "_split",
+    "evaluate": "_evaluate",
     "failures": "_results",
     "open_results": "_results",
     "replay": "_study",

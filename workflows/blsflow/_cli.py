@@ -1,11 +1,14 @@
 """The `bls` command: its arguments, and how it ends. Light to import, so --help is instant."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import importlib.metadata
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,10 +25,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # collecting the imported libraries at exit takes a second
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         module, name = arguments.handler.split(":")
-        status = getattr(importlib.import_module(f".{module}", __package__), name)(arguments)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning, module="blsflow")
+            warnings.showwarning = _show_warning
+            status = getattr(importlib.import_module(f".{module}", __package__), name)(arguments)
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # as in `bls summary | head`
@@ -38,6 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         resume = " Finished trials are stored; the same command resumes."
         print(f"\nbls: interrupted.{resume if arguments.command == 'run' else ''}", file=sys.stderr)
         return 1
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"bls: warning: {printable(str(message))}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -58,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_run_commands(command)
     _add_store_commands(command)
+    _add_model_commands(command)
     return parser
 
 
@@ -115,3 +127,40 @@ def _add_store_commands(command: Any) -> None:
         default="report.html",
         help="default: report.html; FILE.tex gives the tables in LaTeX",
     )
+
+
+def _add_model_commands(command: Any) -> None:
+    design = command("design", "_model_commands:design", "write the points at which to run a model")
+    fit = command("fit", "_model_commands:fit", "fit a surrogate to a table of results")
+    for sub in design, fit:
+        sub.add_argument("problem", metavar="PROBLEM", help="a TOML file with a [problem] table")
+    design.add_argument(
+        "-o",
+        "--output",
+        default="points.csv",
+        metavar="FILE",
+        help="default: points.csv; - is stdout",
+    )
+    design.add_argument("--have", nargs="+", metavar="RESULTS", help="write only what these lack")
+    design.add_argument(
+        "--budget", metavar="N", help="exactly this many points in all, such as 50 or 2m"
+    )
+    design.add_argument("--n-min", metavar="N", help="at least this many points in all")
+    design.add_argument("--seed", type=int, help="in place of the file's")
+    fit.add_argument("results", nargs="+", metavar="RESULTS", help="tables of inputs and results")
+    fit.add_argument(
+        "-o", "--output", default="model.npz", metavar="FILE", help="default: model.npz"
+    )
+    for sub in design, fit:
+        sub.add_argument(
+            "--columns",
+            dest="outputs",
+            nargs="+",
+            metavar="NAME",
+            help="the results (default: all other numbers)",
+        )
+
+    predict = command("predict", "_model_commands:predict", "evaluate a saved surrogate")
+    predict.add_argument("model", metavar="MODEL", help="a file from `bls fit`")
+    predict.add_argument("points", metavar="POINTS", help="a table with a column for each input")
+    predict.add_argument("-o", "--output", default="-", metavar="FILE", help="default: stdout")

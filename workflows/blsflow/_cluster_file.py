@@ -112,8 +112,6 @@ def read(path: Path) -> ClusterFile:
             raise InputError(f'logs must be a folder without " \\ % $ or ` in its path, got {logs}')
         if "host" in document and "interface" in document:
             raise InputError("give only one of host and interface")
-        if not isinstance(tls := document.get("tls", True), bool):
-            raise InputError(f"tls must be true or false, got {tls!r}")
         return ClusterFile(
             path=path,
             scheduler=scheduler,
@@ -127,7 +125,7 @@ def read(path: Path) -> ClusterFile:
             interface=_word("interface", document["interface"])
             if "interface" in document
             else None,
-            tls=tls,
+            tls=_values.boolean("tls", document.get("tls", True)),
             wait=_quantity("wait", document.get("wait", "24h"), parse_timedelta, "30 minutes"),
         )
 

@@ -32,7 +32,8 @@ def extended(stored: Description, study: Description) -> Description:
 
 def differences(stored: Description, study: Description) -> Iterator[str]:
     yield from _compare("seed", stored["seed"], study["seed"])
-    yield from _compare("problem.function", stored["function"], study["function"])
+    for key in "function", "vectorized", "correlation", "basis":
+        yield from _compare(f"problem.{key}", stored[key], study[key])
     yield from _compare("problem.inputs", *(_by_name(each["inputs"]) for each in (stored, study)))
     old_order, new_order = (list(_by_name(each["inputs"])) for each in (stored, study))
     if set(old_order) == set(new_order):

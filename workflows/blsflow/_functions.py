@@ -49,6 +49,29 @@ def rotated_series(
     return blscore.Subspace(parent, rotation[:, :m]), lambda x: parent(x) @ coefficients
 
 
+def ishigami(x: Floats) -> Floats:
+    """sin x1 + 7 sin² x2 + 0.1 x3⁴ sin x1, usually on [-π, π]³."""
+    return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+
+
+def borehole(x: Floats) -> Floats:
+    """The flow of water through a borehole between two aquifers, in m³ a year."""
+    radius, reach, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = x.T
+    log_ratio = np.log(reach / radius)
+    friction = 2 * length * upper_flow / (log_ratio * radius**2 * conductivity)
+    resistance = log_ratio * (1 + friction + upper_flow / lower_flow)
+    return 2 * np.pi * upper_flow * (upper_head - lower_head) / resistance
+
+
+def wing_weight(x: Floats) -> Floats:
+    """The weight of a light aircraft's wing, in pounds; the sweep is in degrees."""
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = x.T
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    duty = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return 0.036 * area**0.758 * shape * duty + area * paint
+
+
 FUNCTIONS = {
     each.function.__name__: each
     for each in (
@@ -56,5 +79,8 @@ FUNCTIONS = {
         BuiltIn(runge, 1),
         BuiltIn(rotated_series, 1, is_random=True),
         BuiltIn(rational, None),
+        BuiltIn(ishigami, 3),
+        BuiltIn(borehole, 8),
+        BuiltIn(wing_weight, 10),
     )
 }

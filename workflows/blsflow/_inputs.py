@@ -1,41 +1,133 @@
 """Input distributions, between the table in a file and a frozen scipy.stats distribution."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
 from . import _values
-from ._errors import InputError
+from ._csv import read_sheet
+from ._errors import InputError, located
 
-_ALIASES = {"normal": "norm", "gaussian": "norm"}
+MAX_DATA = 100_000  # they travel with every task, and stand in the store
+_ALIASES = {"normal": "norm", "gaussian": "norm", "lognormal": "lognorm"}
 _KINDS = stats.rv_continuous | stats.rv_discrete
 
 
-def describe_inputs(inputs: Any) -> list[dict[str, Any]]:
-    """Each input as plain data: its name, its scipy.stats name, and scipy's own parameters."""
+def _lognormal(mean: float, std: float) -> dict[str, float]:
+    ratio = 1 + (std / _values.positive("mean", mean)) ** 2
+    return {"s": math.sqrt(math.log(ratio)), "scale": mean / math.sqrt(ratio)}
+
+
+def _truncated(mean: float, std: float, low: float, high: float) -> dict[str, float]:
+    return {"a": (low - mean) / std, "b": (high - mean) / std, "loc": mean, "scale": std}
+
+
+def _gamma(mean: float, std: float) -> dict[str, float]:
+    return {"a": (_values.positive("mean", mean) / std) ** 2, "scale": std**2 / mean}
+
+
+# Where people state the moments, and not scipy's shape parameters.
+_NATURAL: dict[str, tuple[list[str], Callable[..., dict[str, float]]]] = {
+    "lognorm": (["mean", "std"], _lognormal),
+    "gamma": (["mean", "std"], _gamma),
+    "truncnorm": (["mean", "std", "low", "high"], _truncated),
+}
+
+
+def describe_inputs(inputs: Any, folder: Path) -> list[dict[str, Any]]:
+    """Each input as plain data: its name, and a distribution with scipy's parameters, or data."""
+    if hasattr(inputs, "columns"):  # a data frame
+        inputs = dict(inputs.items())
     if not isinstance(inputs, Mapping):
-        listed = (
-            inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str) else [inputs]
+        is_listed = isinstance(inputs, list | tuple) and not all(
+            isinstance(x, Real) for x in inputs
         )
-        inputs = {f"x{k + 1}": each for k, each in enumerate(listed)}
+        inputs = {f"x{k + 1}": each for k, each in enumerate(inputs if is_listed else [inputs])}
     return [
-        {"name": _values.text("an input's name", name), **_describe(f"problem.inputs.{name}", each)}
+        {
+            "name": _values.text("an input's name", name),
+            **_describe(f"problem.inputs.{name}", each, folder),
+        }
         for name, each in inputs.items()
     ]
 
 
 def distributions(described: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """What `PolynomialSpace` takes, from what `describe_inputs` returned."""
-    return {
-        each["name"]: getattr(stats, each["distribution"])(**each["parameters"])
-        for each in described
-    }
+    return {each["name"]: _law(each) for each in described}
 
 
-def _describe(key: str, given: Any) -> dict[str, Any]:
-    if isinstance(getattr(given, "dist", None), _KINDS):
+def _law(described: Mapping[str, Any]) -> Any:
+    parameters = described["parameters"]
+    if "distribution" in described:
+        return getattr(stats, described["distribution"])(**parameters)
+    if "values" in parameters:
+        return stats.rv_discrete(values=(parameters["values"], parameters["probabilities"]))
+    return parameters["data"]
+
+
+def _numbers(key: str, values: Any) -> list[float]:
+    listed = np.atleast_1d(values).tolist() if hasattr(values, "__array__") else values
+    if not isinstance(listed, list | tuple) or not 1 <= len(listed) <= MAX_DATA:
+        raise InputError(f"{key} must be a list of 1 to {MAX_DATA:,} numbers")
+    return [_values.number(key, value) for value in listed]
+
+
+def _listed(key: str, given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Observed data, in place or in a file; or values with their probabilities."""
+    if "values" in given:
+        _values.table(key, given, ["values", "probabilities"])
+        values = _numbers(f"{key}.values", given["values"])
+        chances = _numbers(
+            f"{key}.probabilities", given.get("probabilities", [1 / len(values)] * len(values))
+        )
+        if (
+            len(set(values)) != len(chances)
+            or len(values) != len(chances)
+            or min(chances) < 0
+            or abs(sum(chances) - 1) > 1e-6
+        ):
+            raise InputError(
+                f"{key} needs distinct values, and a probability for each; they sum to 1"
+            )
+        total = sum(chances)
+        return {
+            "values": values,
+            "probabilities": chances if abs(total - 1) < 1e-12 else [p / total for p in chances],
+        }
+    data = _values.table(key, given, ["data", "column"])["data"]
+    if isinstance(data, str):
+        column = _values.text(
+            f"{key}.column", given.get("column", key.removeprefix("problem.inputs."))
+        )
+        with located(key):
+            data = read_sheet(folder / data.replace("\\", "/"), [column]).numbers([column])[0][:, 0]
+        data = data[~np.isnan(data)]
+    return {"data": sorted(_numbers(f"{key}.data", data))}
+
+
+def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
+    if hasattr(listed := getattr(given, "dist", given), "xk"):
+        given = {
+            "values": listed.xk + (given.support()[0] - listed.xk[0]),
+            "probabilities": listed.pk,
+        }
+    elif isinstance(given, Real | list | tuple) or hasattr(given, "__array__"):
+        given = {"data": [given] if isinstance(given, Real) else given}
+    if (
+        isinstance(given, Mapping)
+        and "distribution" not in given
+        and given.keys() & {"data", "values"}
+    ):
+        return {"parameters": _listed(key, given, folder)}
+    if hasattr(given, "dist") and isinstance(given.dist, _KINDS):
+        if type(given.dist) is not type(vars(stats).get(given.dist.name)):
+            raise InputError(f"{key} is not one of scipy's own distributions; give a sample of it")
         names = [*_shapes(given.dist), "loc", "scale"]
         parameters = dict(zip(names, given.args, strict=False)) | given.kwds
         given = {"distribution": given.dist.name, **parameters}
@@ -43,18 +135,37 @@ def _describe(key: str, given: Any) -> dict[str, Any]:
         example = '{ distribution = "uniform", low = -1, high = 1 }'
         raise InputError(f"{key} must be a distribution, such as {example}, got {given!r}")
     if "distribution" not in given:
-        _values.table(key, given, ["distribution", "low", "high", "mean", "std"], ["distribution"])
+        _values.table(
+            key,
+            given,
+            ["distribution", "data", "values", "low", "high", "mean", "std"],
+            ["distribution"],
+        )
     known = [name for name in dir(stats) if isinstance(getattr(stats, name), _KINDS)]
     name = _values.choice(f"{key}.distribution", given["distribution"], [*known, *_ALIASES])
     kind = getattr(stats, _ALIASES.get(name, name))
     shapes = _shapes(kind)
+    if kind.name in _NATURAL and given.keys() & {"mean", "std"} and not given.keys() & set(shapes):
+        keys, convert = _NATURAL[kind.name]
+        _values.table(key, given, ["distribution", *keys], keys)
+        _values.positive(f"{key}.std", given["std"])
+        with located(key):
+            given = convert(*(_values.number(name, given[name]) for name in keys))
     continuous = isinstance(kind, stats.rv_continuous)
     placing = ["loc", "scale", "low", "high", "mean", "std"] if continuous else ["loc"]
     _values.table(key, given, ["distribution", *shapes, *placing], shapes)
-    numbers = {k: _values.number(f"{key}.{k}", v) for k, v in given.items() if k != "distribution"}
+    numbers = {k: _parameter(f"{key}.{k}", v) for k, v in given.items() if k != "distribution"}
     parameters = {shape: numbers.pop(shape) for shape in shapes}
+    if np.isnan(kind(**parameters).support()).any():
+        raise InputError(f"{key}: {kind.name} does not allow the parameters {parameters}")
     placement = _placement(key, kind(**parameters), numbers) if continuous else numbers
     return {"distribution": kind.name, "parameters": parameters | placement}
+
+
+def _parameter(key: str, value: Any) -> float:
+    """A truncation may be open on one side, which JSON can hold only as a large number."""
+    is_open = isinstance(value, float) and math.isinf(value) and key.endswith((".a", ".b"))
+    return math.copysign(1e100, value) if is_open else _values.number(key, value)
 
 
 def _shapes(kind: Any) -> list[str]:

@@ -22,8 +22,10 @@ from . import _options
 from ._errors import InputError
 from ._extension import Description, is_textual
 from ._location import Location
-from ._trial import space_for
+from ._spaces import Spaces
 from ._variables import MEANINGS, OPTIONAL
+
+Coordinates = dict[str, tuple[tuple[str, ...], Any]]  # dimensions and values, by name
 
 FORMAT_VERSION = 1
 MESSAGE = "log/message"
@@ -85,7 +87,7 @@ def labels(values: list[Any]) -> list[Any]:
     return list(map(str, values)) if is_textual(values) else values
 
 
-def grow(location: Location, study: Description) -> dict[str, list[Any]]:
+def grow(location: Location, study: Description, spaces: Spaces) -> dict[str, list[Any]]:
     """Create, extend or repair the store to hold `study`. Returns the values along each axis."""
     store, old = location.zarr_store(read_only=False), read_root(location)
     axes = _axes(study, old if old is not None and is_committed(old) else None)
@@ -102,7 +104,12 @@ def grow(location: Location, study: Description) -> dict[str, list[Any]]:
         zarr.open_group(store, mode="r+").update_attributes({"study": json.dumps(study)})
     shape = (*map(len, axes.values()), study["trials"])
     if old is None or not is_committed(old) or array(old, "status").shape != shape:
-        _resize(zarr.open_group(store, mode="r+", use_consolidated=False), study, axes)
+        _resize(
+            zarr.open_group(store, mode="r+", use_consolidated=False),
+            study,
+            axes,
+            _coordinates(study, axes, spaces),
+        )
         with warnings.catch_warnings():  # about the lock files, and the format being young
             warnings.simplefilter("ignore", UserWarning)
             zarr.consolidate_metadata(store)
@@ -124,8 +131,9 @@ def _axes(study: Description, committed: zarr.Group | None) -> dict[str, list[An
     return axes
 
 
-def _resize(root: zarr.Group, study: Description, axes: dict[str, list[Any]]) -> None:
-    coordinates = _coordinates(study, axes)
+def _resize(
+    root: zarr.Group, study: Description, axes: dict[str, list[Any]], coordinates: Coordinates
+) -> None:
     for name, (dims, values) in coordinates.items():
         dtype = str if values.dtype.kind == "U" else values.dtype
         chunks = (2**20,) if name == "trial" else (1024 if len(dims) < 2 else 64,) * len(dims)
@@ -148,10 +156,8 @@ def _resize(root: zarr.Group, study: Description, axes: dict[str, list[Any]]) ->
     _require(root, MESSAGE, dims, shape, chunks, str, "", {})
 
 
-def _coordinates(
-    study: Description, axes: dict[str, list[Any]]
-) -> dict[str, tuple[tuple[str, ...], Any]]:
-    coordinates: dict[str, tuple[tuple[str, ...], Any]] = {}
+def _coordinates(study: Description, axes: dict[str, list[Any]], spaces: Spaces) -> Coordinates:
+    coordinates: Coordinates = {}
     for key, values in axes.items():
         name = _options.dimension_name(key)
         coordinates[name] = (name,), np.array(labels(values))
@@ -165,8 +171,8 @@ def _coordinates(
         values = [value_of(study["fixed"] | dict(zip(dims, cell, strict=True))) for cell in cells]
         return dims, np.reshape(values, [len(axes[key]) for key in dims])
 
-    inputs, methods = json.dumps(study["inputs"]), study["methods"]
-    coordinates["m"] = over(("degree", "index_set"), lambda cell: space_for(inputs, cell).dim)
+    methods = study["methods"]
+    coordinates["m"] = over(("degree", "index_set"), lambda cell: spaces.build(cell).dim)
     if "delta" not in axes:
         coordinates["delta"] = over(
             ("method",), lambda cell: methods[cell["method"]].get("delta", cell["delta"])

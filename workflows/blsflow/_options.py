@@ -13,7 +13,7 @@ import blscore
 from . import _values
 from ._errors import InputError
 
-MAX_TEST_POINTS = 10**7
+MAX_TEST_POINTS, MAX_TEST_COORDINATES = 10**7, 10**8
 
 _signature = inspect.signature(blscore.build_design).parameters
 # Read from the core, so that a new option of build_design can be swept with no change here.

@@ -68,7 +68,10 @@ def study_file(study: Description) -> str:
         return code["label"] if isinstance(code, dict) else code
 
     fixed = {key: value for key, value in study["fixed"].items() if value is not None}
-    problem = {"function": reference(study["function"])} if study["function"] else {}
+    problem = {
+        key: reference(study[key]) for key in ("function", "basis", "correlation") if study[key]
+    }
+    problem |= {} if study["vectorized"] else {"vectorized": False}
     problem |= {key: fixed.pop(key) for key in _options.PROBLEM_DEFAULTS if key in fixed}
     problem["inputs"] = {
         each["name"]: {

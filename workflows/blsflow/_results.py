@@ -38,6 +38,8 @@ def open_results(store: StorePath) -> xr.Dataset:
         stored = results[name].values.tolist()
         if isinstance(stored[0], str):
             results = results.assign_coords({name: np.array(stored, dtype=object)})
+        if len(set(stored) & set(_layout.labels(values))) < len(stored) or (results["m"] < 1).any():
+            raise InputError(f"{location} is damaged: its coordinates are not those of its study")
         place = {label: i for i, label in enumerate(stored)}
         order = [place[label] for label in _layout.labels(values) if label in place]
         if order != sorted(order):

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import inspect
-import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -15,9 +14,9 @@ from . import _options, _shipped, _values
 from ._code import Code, code_from
 from ._errors import InputError, located
 from ._functions import FUNCTIONS
-from ._inputs import describe_inputs
 from ._methods import parse_methods
 from ._precision import parse_precision
+from ._spaces import SPACE_KEYS, parse_spaces
 from ._sweep import MAX_RECORDS, Cell, check_size, parse_sweep
 from ._text import read_toml
 from ._trial import Experiment, Recipe, Trial
@@ -25,7 +24,7 @@ from ._variables import OPTIONAL, RESERVED_NAMES
 
 _KEYS = ["name", "description", "seed", "trials", "record"]
 _TABLES = ["problem", "sweep", "methods", "precision"]
-_PROBLEM_KEYS = ["function", "inputs", *_options.PROBLEM_DEFAULTS]
+_PROBLEM_KEYS = ["function", "vectorized", *SPACE_KEYS, *_options.PROBLEM_DEFAULTS]
 
 
 class Study:
@@ -53,7 +52,10 @@ class Study:
         inputs: Any,
         sweep: Mapping[str, Any],
         function: str | Callable[..., Any] | None = None,
+        vectorized: bool = True,
         index_set: Any = None,
+        correlation: Any = None,
+        basis: str | Callable[..., Any] | None = None,
         seed: int = 0,
         trials: int | None = None,
         methods: Mapping[str, Mapping[str, Any]] | None = None,
@@ -99,15 +101,19 @@ class Study:
         self._name, self._source = _values.text("name", document["name"]), source
         self._description = " ".join(str(document.get("description", "")).split())
         self._sweep = parse_sweep(document.get("sweep", {}), problem)
-        inputs = describe_inputs(problem["inputs"])
+        spaces = parse_spaces(problem, folder)
         self._recipe = Recipe(
             seed=_values.integer("seed", document.get("seed", 0), 0, 2**63 - 1),
-            inputs=json.dumps(inputs),
-            function=_function(problem.get("function"), len(inputs), folder),
+            spaces=spaces,
+            vectorized=_values.boolean("problem.vectorized", problem.get("vectorized", True)),
+            function=_function(problem.get("function"), spaces.n_inputs, folder),
             fixed=self._sweep.fixed,
             methods=parse_methods(document.get("methods", {}), self._sweep, folder),
             statistics=_statistics(document.get("record", []), folder),
         )
+        most = _options.MAX_TEST_COORDINATES // spaces.n_inputs
+        if max(self._sweep.values("n_test")) > most:
+            raise InputError(f"n_test must be at most {most:,} with {spaces.n_inputs} inputs")
         has_error = self._recipe.function is not None and 0 not in self._sweep.values("n_test")
         self._precision = parse_precision(
             document.get("precision"), has_error, list(self._recipe.statistics)
@@ -134,7 +140,7 @@ class Study:
 
     def _set_trials(self, trials: Any) -> None:
         self._trials = _values.integer("trials", trials, 1, MAX_RECORDS)
-        inputs = len(json.loads(self._recipe.inputs))
+        inputs = self._recipe.spaces.n_inputs
         check_size(self._sweep.swept, self._trials, self._recipe.max_points * inputs)
 
     def _with_trials(self, trials: int | None) -> "Study":
@@ -186,7 +192,8 @@ class Study:
             "seed": recipe.seed,
             "trials": self._trials,
             "function": function.describe() if isinstance(function, Code) else function,
-            "inputs": json.loads(recipe.inputs),
+            "vectorized": recipe.vectorized,
+            **recipe.spaces.describe(),
             "sweep": swept,
             "fixed": {key: value for key, value in fixed.items() if key not in swept},
             "methods": {k: recipe.methods[k].describe() for k in self._sweep.values("method")},

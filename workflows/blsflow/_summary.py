@@ -56,6 +56,8 @@ def summarize(
             estimates[name + suffix] = dims, values
 
     if "z" in results:
+        if (is_done & results["z"].isnull()).any():
+            raise InputError("the results are damaged: some finished trials have no value of z")
         stable = (is_done & (results["z"] <= results["delta"])).sum("trial").transpose(*dims)
         add("p_stable", dims, _intervals.proportion(stable.values, summary["done"].values, level))
     if versus is not None:

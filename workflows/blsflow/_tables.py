@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ._text import printable
+from ._text import inert, printable
 
 Row = dict[str, Any]
 _LATEX = str.maketrans(
@@ -101,7 +101,7 @@ def as_csv(rows: Iterable[Row]) -> str:
     rows, text = list(rows), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for line in [list(rows[0]), *(list(row.values()) for row in rows)]:
-        writer.writerow(["" if cell != cell else inert(cell) for cell in line])
+        writer.writerow([_csv_cell(cell) for cell in line])
     return text.getvalue()
 
 
@@ -114,11 +114,8 @@ def as_json(rows: Iterable[Row]) -> str:
     return json.dumps(cleaned, indent=1)
 
 
-def inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula; an apostrophe keeps it text."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{cell}"
-    return "" if isinstance(cell, float) and math.isinf(cell) else cell
+def _csv_cell(cell: Any) -> Any:
+    return inert(cell) if isinstance(cell, str) else cell if math.isfinite(cell) else ""
 
 
 def _estimates(summary: xr.Dataset, title: str, variable: str, columns: dict[str, str]) -> Table:

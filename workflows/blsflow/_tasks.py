@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import blscore
 
+from ._code import Code
 from ._errors import RunError
 from ._functions import Floats
 from ._sweep import Cell
@@ -93,16 +94,38 @@ def search_piece(
         return plan.search(round_number, start, stop), time.perf_counter() - begun
 
 
+def evaluate_points(
+    driver_version: str, code: Code, points: Floats, vectorized: bool
+) -> list[Floats | str]:
+    """For each point, its values, or the message of its failure."""
+    require_version(version(), driver_version)
+    with _loading():
+        function = code.load()
+    outcomes: list[Floats | str] = []
+    for point in points:  # one at a time, so that one failure costs no other run
+        try:
+            result = function(np.array([point] if vectorized else point))
+            values = np.array(result, dtype=float)
+            if (
+                result is None
+                or values.ndim > 1 + vectorized
+                or (vectorized and values.shape[:1] != (1,))
+            ):
+                raise ValueError(f"the function returned {result!r} for one point")
+            outcomes.append(values[0] if vectorized else values)
+        except (Exception, SystemExit) as error:
+            outcomes.append(_message(error))
+    return outcomes
+
+
 def failure(cell: int, trial: int, message: str) -> Records:
     return Records(cell, np.array([trial]), np.array([True]), {}, [message], 0.0)
 
 
 def _run_segment(recipe: Recipe, segment: Segment, deadline: float) -> Records:
-    experiment = Experiment(recipe, segment.values)
-    try:
+    with _loading():
+        experiment = Experiment(recipe, segment.values)
         experiment.load()
-    except (Exception, SystemExit) as error:
-        raise RunError(f"a worker could not load the study's code: {_message(error)}") from None
     rows: list[dict[str, Any]] = []
     failed, messages, begun = [], [], time.perf_counter()
     for number in segment.trials.tolist():
@@ -123,6 +146,14 @@ def _run_segment(recipe: Recipe, segment: Segment, deadline: float) -> Records:
     seconds = time.perf_counter() - begun + segment.search_seconds
     trials = segment.trials[: len(failed)]
     return Records(segment.cell, trials, np.array(failed), columns, messages, seconds)
+
+
+@contextlib.contextmanager
+def _loading() -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        raise RunError(f"a worker could not load your code: {_message(error)}") from None
 
 
 def _message(error: BaseException) -> str:

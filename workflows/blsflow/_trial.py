@@ -17,8 +17,8 @@ import blscore
 from . import _options
 from ._code import Code
 from ._functions import FUNCTIONS, Floats
-from ._inputs import distributions
 from ._methods import Method
+from ._spaces import Spaces
 from ._sweep import Cell
 
 Winners = Sequence[tuple[float, int]]
@@ -65,7 +65,8 @@ class Recipe:
     """All that a worker needs, besides a cell and a trial number."""
 
     seed: int
-    inputs: str  # as JSON, which can key a cache
+    spaces: Spaces
+    vectorized: bool
     function: Code | str | None
     fixed: dict[str, Any]
     methods: dict[str, Method]
@@ -80,7 +81,7 @@ class Experiment:
         self.recipe, self.cell = recipe, cell
         given = recipe.fixed | cell
         self.settings = _options.DEFAULTS | given
-        self.space = space_for(recipe.inputs, self.settings)
+        self.space = recipe.spaces.build(self.settings)
         self.method = recipe.methods[self.settings["method"]]
         shared = given.keys() & self.method.accepts & _options.DESIGN_DEFAULTS.keys()
         options = {name: given[name] for name in shared} | self.method.options
@@ -99,7 +100,10 @@ class Experiment:
         """Import the user's code now: a failure here is the worker's, and no trial's."""
         function, code = self.recipe.function, self.method.code
         if isinstance(function, Code):
-            self._function = function.load()
+            loaded = function.load()
+            self._function = (
+                loaded if self.recipe.vectorized else lambda x: [loaded(row) for row in x]
+            )
         self._own_method = code.load() if code else None
         self._statistics = {k: v.load() for k, v in self.recipe.statistics.items() if v}
 
@@ -151,8 +155,7 @@ class Experiment:
             return self.space, self._function
         # No cell in this seed: every method and degree meets the same random problem.
         rng = np.random.default_rng(self._seed(_PROBLEM, number))
-        polynomials = functools.partial(_space, self.recipe.inputs, index_set='"total_degree"')
-        return self._built_in.function(polynomials, self.space.dim, rng)
+        return self._built_in.function(self.recipe.spaces.of_degree, self.space.dim, rng)
 
     def _best_for(self, trial: Trial) -> blscore.BestApproximation:
         space = trial.design.space
@@ -214,13 +217,3 @@ def _sorted_and_padded(points: Floats, size: int) -> Floats:
     padded = np.full((size, points.shape[1]), np.nan)
     padded[: len(points)] = points[np.lexsort(points.T[::-1])]
     return padded
-
-
-def space_for(inputs: str, settings: dict[str, Any]) -> blscore.Space:
-    return _space(inputs, settings["degree"], json.dumps(settings["index_set"]))
-
-
-@functools.lru_cache(maxsize=256)
-def _space(inputs: str, degree: int | None, index_set: str) -> blscore.Space:
-    laws = distributions(json.loads(inputs))
-    return blscore.PolynomialSpace(laws, degree, index_set=json.loads(index_set))

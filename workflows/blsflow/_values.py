@@ -66,6 +66,12 @@ def fraction(key: str, value: Any) -> float:
     return float(value)
 
 
+def boolean(key: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, got {value!r}")
+    return value
+
+
 def text(key: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip() or not value.isprintable():
         raise InputError(f"{key} must be one line of text, got {value!r}")

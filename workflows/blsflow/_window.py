@@ -13,7 +13,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 from . import _tasks
 from ._errors import RunError
 
-_POLL_SECONDS, _CENSUS_SECONDS = 0.02, 2.0
+_POLL_SECONDS, _CENSUS_SECONDS, _REFETCH_SECONDS = 0.02, 2.0, 60.0
 
 
 class Job(NamedTuple):
@@ -34,6 +34,8 @@ class Window:
         # Results are fetched in the background: a blocking fetch hangs if its worker has gone.
         self._finished = as_completed(loop=client.loop, with_results=True, raise_errors=False)
         self._threads, self._counted = 0, -_CENSUS_SECONDS
+        self._stragglers: set[Future[Any]] = set()
+        self._fetched = time.monotonic()
         self._check_workers()
 
     def __enter__(self) -> "Window":
@@ -76,7 +78,8 @@ class Window:
             time.sleep(_POLL_SECONDS)
         errors = []
         for future, result in self._finished.next_batch(block=False):
-            job = self._jobs.pop(future)
+            if (job := self._jobs.pop(future, None)) is None:
+                continue
             error = result[1] if _is_exception_info(result) else result
             future.release()
             if isinstance(error, KilledWorker):
@@ -85,8 +88,16 @@ class Window:
                 errors.append(error)
             else:
                 job.on_result(result)
+        self._fetch_stragglers()
         if errors:
             self._raise(errors[0])
+
+    def _fetch_stragglers(self) -> None:
+        """as_completed loses a future for good if the connection breaks while it fetches."""
+        if time.monotonic() > self._fetched + _REFETCH_SECONDS:
+            finished = {future for future in self._jobs if future.done()}
+            self._finished.update(finished & self._stragglers)
+            self._stragglers, self._fetched = finished, time.monotonic()
 
     def _raise(self, error: BaseException) -> None:
         if isinstance(error, RunError):

@@ -30,7 +30,7 @@ class Writer:
             if file.endswith(".partial"):  # from a run that was killed in mid-write
                 location.fs.rm_file(location / file)
         # Checked again: another run may have changed the store before the lock was ours.
-        axes = _layout.grow(location, target(location, study))
+        axes = _layout.grow(location, target(location, study), study._recipe.spaces)
         root = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
         self._array = functools.cache(functools.partial(_layout.array, root))
         places = {key: {value: i for i, value in enumerate(axis)} for key, axis in axes.items()}

@@ -18,7 +18,7 @@ import blscore
 
 from . import _intervals, _style, _values
 from ._layout import stored_study
-from ._trial import space_for
+from ._spaces import Spaces
 
 __all__ = ["against", "bounds", "error", "error_ratio", "points", "z_density"]
 
@@ -119,7 +119,7 @@ def points(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             ax.stairs(
                 np.histogram(x, edges, density=True)[0], edges, fill=True, color=colour, alpha=0.6
             )
-        line = space_for(json.dumps(study["inputs"][:1]), {"degree": 0, "index_set": "tensor"})
+        line = Spaces(json.dumps(study["inputs"][:1])).of_degree(0)
         gauss = line.quadrature(min(len(ranks), 200))[0][:, 0]
         ax.plot(gauss, 0 * gauss, "ko", markersize=5, clip_on=False, zorder=3, label="Gauss points")
     name = _style.literal(study["inputs"][0]["name"])

@@ -1,0 +1,57 @@
+"""Files written by released versions. They are never regenerated."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import blscore
+import blsflow
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+def test_a_store_of_format_1_opens_whole(bls):
+    results = blsflow.open_results(FORMATS / "store-1.zarr").load()
+    assert dict(results.status.sizes) == {"degree": 2, "method": 3, "trial": 3}
+    assert results.m.values.tolist() == [3, 5]
+    assert np.bincount(results.status.values.ravel()).tolist() == [0, 14, 4]
+    assert (
+        blsflow.failures(FORMATS / "store-1.zarr").message.str.contains("ConditioningError").all()
+    )
+    for place in np.argwhere(results.status.values == 1):
+        cell = results.isel(dict(zip(results.status.dims, place, strict=True)))
+        space = blscore.PolynomialSpace(stats.uniform(-1, 2), int(cell.degree))
+        assert blscore.stability(space, cell.points.dropna("point").values) == pytest.approx(
+            float(cell.z)
+        )
+    assert bls("report", FORMATS / "store-1.zarr")[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore:.* trials failed")
+def test_a_store_of_format_1_extends_and_its_seed_still_gives_its_numbers(run):
+    shutil.copytree(FORMATS / "store-1.zarr", "old.zarr")
+    old = blsflow.open_results("old.zarr").load()
+    xr.testing.assert_equal(
+        run(FORMATS / "store-1.toml", "old.zarr", trials=4).isel(trial=[0, 1, 2]), old
+    )
+    # Not x-bls: its search may take another path where a processor rounds differently.
+    again, old = (
+        each.drop_vars("seconds").drop_sel({"method": "x-bls"})
+        for each in (run(FORMATS / "store-1.toml"), old)
+    )
+    xr.testing.assert_allclose(again, old, rtol=1e-7)
+
+
+def test_a_surrogate_of_format_1_opens_whole():
+    """It was fitted to a + b * log(c) + k and to a², which lie in its space."""
+    surrogate = blscore.load(FORMATS / "surrogate-1.npz")
+    assert surrogate.space.input_names == ("a", "b", "c", "k")
+    assert surrogate.output_names == ("y", "a squared")
+    np.testing.assert_allclose(surrogate([[0.5, 2, 3, 4]]), [[4.5 + 2 * np.log(3), 0.25]])
+    np.testing.assert_allclose(surrogate.mean, [0.5 + 7 / 3, 0.75 / 18 + 0.25])
+    assert surrogate.z <= 0.9
+    assert (surrogate.loo_error < 1e-9).all()

@@ -1,0 +1,69 @@
+"""The spaces of a problem: its inputs, their correlation, and perhaps a basis of the user's."""
+
+import functools
+import inspect
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import blscore
+
+from ._code import Code, code_from
+from ._errors import InputError, located
+from ._inputs import describe_inputs, distributions
+
+SPACE_KEYS = ["inputs", "correlation", "basis"]
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """Hashable, so that a process builds each space once."""
+
+    inputs: str  # JSON, as is the correlation
+    correlation: str = "null"
+    basis: Code | None = None
+
+    @property
+    def n_inputs(self) -> int:
+        return len(json.loads(self.inputs))
+
+    def build(self, settings: Mapping[str, Any]) -> blscore.Space:
+        return _build(self, settings["degree"], json.dumps(settings["index_set"]))
+
+    def of_degree(self, degree: int) -> blscore.Space:
+        return self.build({"degree": degree, "index_set": "total_degree"})
+
+    def describe(self) -> dict[str, Any]:
+        described = {key: json.loads(getattr(self, key)) for key in ("inputs", "correlation")}
+        return described | {"basis": self.basis.describe() if self.basis else None}
+
+
+def parse_spaces(problem: Mapping[str, Any], folder: Path) -> Spaces:
+    correlation, basis = problem.get("correlation"), problem.get("basis")
+    with located("problem.correlation"):
+        correlation = None if correlation is None else np.array(correlation, dtype=float).tolist()
+    with located("problem.basis"):
+        basis = None if basis is None else code_from(basis, folder)
+    return Spaces(
+        json.dumps(describe_inputs(problem["inputs"], folder)), json.dumps(correlation), basis
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _build(spaces: Spaces, degree: int | None, index_set: str) -> blscore.Space:
+    laws, correlation = distributions(json.loads(spaces.inputs)), json.loads(spaces.correlation)
+    if spaces.basis is None:
+        return blscore.PolynomialSpace(
+            laws, degree, index_set=json.loads(index_set), correlation=correlation
+        )
+    functions = spaces.basis.load()
+    if "degree" in inspect.signature(functions).parameters and degree is not None:
+        functions = functools.partial(functions, degree=degree)
+    try:
+        return blscore.FunctionSpace(laws, functions, correlation=correlation)
+    except Exception as error:
+        raise InputError(f"basis {spaces.basis.label}: {type(error).__name__}: {error}") from error
