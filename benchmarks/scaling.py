@@ -3,6 +3,7 @@
 Run it on an idle machine: python benchmarks/scaling.py [million] [light] [heavy] [driver]
 """
 
+import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -81,18 +82,32 @@ def compare(name: str, bare_seconds: float, folder: Path, **fields) -> None:
     )
 
 
-def light(folder: Path, trials: int = 90_000) -> None:
+def light(folder: Path) -> None:
+    for method, trials in ("c-bls", 90_000), ("x-bls", 8000):
+        fields = {"function": 'function = "runge"', "sweep": f'method = "{method}"'}
+        place = Path(tempfile.mkdtemp(dir=folder))
+        compare(
+            f"{trials:,} {method} trials", bare_loop(method, trials), place, trials=trials, **fields
+        )
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        alone = pool.apply(bare_loop, ("c-bls", 10_000))
+        together = max(pool.starmap(bare_loop, [("c-bls", 10_000)] * 2))
+    print(
+        f"the machine's ceiling: two bare loops do {2 * alone / together:.2f} times the work of one"
+    )
+
+
+def bare_loop(method: str, trials: int) -> float:
     rng, begun = np.random.default_rng(0), time.perf_counter()
     for _ in range(trials):
-        design = blscore.build_design(SPACE, "c-bls", rng=rng)
+        design = blscore.build_design(SPACE, method, rng=rng)
         surrogate = design.fit(1 / (1 + 5 * design.points[:, 0] ** 2))
         x = SPACE.sample_inputs(1000, rng)
         np.linalg.norm(surrogate(x) - 1 / (1 + 5 * x[:, 0] ** 2))
-    fields = {"trials": trials, "function": 'function = "runge"', "sweep": 'method = "c-bls"'}
-    compare(f"{trials:,} light trials", time.perf_counter() - begun, folder, **fields)
+    return time.perf_counter() - begun
 
 
-def heavy(folder: Path, n_resamples: int = 3 * 10**8) -> None:
+def heavy(folder: Path, n_resamples: int = 35 * 10**7) -> None:
     sweep = 'method = "bls"\nn = 10\nn_resamples = {}'
     for count in 10**7, 10**8:
         seconds, driver, worker, _ = command_line(folder, trials=1, sweep=sweep.format(count))
@@ -100,7 +115,7 @@ def heavy(folder: Path, n_resamples: int = 3 * 10**8) -> None:
     begun = time.perf_counter()
     blscore.build_design(SPACE, "bls", n=10, n_resamples=n_resamples, rng=0)
     bare = time.perf_counter() - begun
-    compare(f"M = {n_resamples:.0e}", bare, folder, trials=1, sweep=sweep.format(n_resamples))
+    compare(f"M = {n_resamples:.2g}", bare, folder, trials=1, sweep=sweep.format(n_resamples))
 
 
 def driver(folder: Path) -> None:

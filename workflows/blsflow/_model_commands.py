@@ -19,6 +19,9 @@ from ._problem import read_problem
 from ._progress import say
 from ._tables import Table
 
+# Subsampling stops just below its bound on Z, which a table's rounding could then cross.
+_ROOM_FOR_ROUNDING = 0.99
+
 
 def design(arguments: Namespace) -> int:
     _csv.require_new(arguments.output)
@@ -38,6 +41,10 @@ def design(arguments: Namespace) -> int:
         # Another stream than before, or the run that failed would be proposed again.
         entropy.append(zlib.crc32(_in_order(points).tobytes()) + 1)
     with located(arguments.problem):
+        delta = _values.fraction("design.delta", options.get("delta", _options.DEFAULTS["delta"]))
+        is_enough = have >= space.dim and blscore.stability(space, options["keep"]) <= delta
+        if options.get("method", "x-bls") in ("x-bls", "s-bls") and not is_enough:
+            options["delta"] = _ROOM_FOR_ROUNDING * delta
         try:
             made = blscore.build_design(
                 space, **_options.with_sizes(options, space.dim), rng=np.random.default_rng(entropy)
@@ -45,7 +52,7 @@ def design(arguments: Namespace) -> int:
         except blscore.ConditioningError as error:
             raise RunError(str(error)) from None
     new = made.points[have:]
-    verdict = _verdict(space, made.z, made.delta)
+    verdict = _verdict(space, made.z, delta)
     if not len(new):
         say(f"No more points are needed: the {have} runs give {verdict}.")
         return 0
