@@ -202,6 +202,15 @@ def test_split_trials_store_what_whole_ones_do(run, client, request):
     assert count_pieces(client) > before + 12
 
 
+@pytest.mark.usefixtures("split_early")
+def test_a_split_search_takes_an_own_basis_along(run):
+    basis = write_model("return np.cos(x * [0, 1, 2])")
+    study = Study.from_file(
+        write_study(problem=f"basis = '{basis}'", degree=2, method="'bls'", trials=1)
+    )
+    assert run(study).z.item() == blsflow.replay(study, 0).design.z
+
+
 @given(st.lists(st.integers(0, 40), min_size=1, max_size=30))
 def test_dividing_a_batch_keeps_each_trial_once(lengths):
     segments = [Segment(cell, {}, np.arange(n)) for cell, n in enumerate(lengths)]

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import plot
     from ._evaluate import evaluate
+    from ._replay import replay
     from ._report import report
     from ._results import failures, open_results
     from ._run import run
     from ._split import build_design
-    from ._study import Study, replay
+    from ._study import Study
     from ._summary import summarize
     from ._trial import Trial
 
@@ -36,7 +37,7 @@ _MODULES = {
     "evaluate": "_evaluate",
     "failures": "_results",
     "open_results": "_results",
-    "replay": "_study",
+    "replay": "_replay",
     "report": "_report",
     "run": "_run",
     "summarize": "_summary",

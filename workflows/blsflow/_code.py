@@ -74,7 +74,7 @@ class _File(Code):
 
     folder: Path
     module: str
-    sources: dict[str, str] = field(repr=False)
+    sources: dict[str, str] = field(repr=False, compare=False)  # the digest stands for them
 
     def load(self) -> Callable[..., Any]:
         with _loading:

@@ -8,7 +8,8 @@ BATCH_SECONDS = 2.0  # a task costs the driver tens of milliseconds
 def search_seconds(plan: blscore.DesignPlan, space: blscore.Space) -> float:
     """One round of candidates: drawing the points, the basis, and the Gram matrix."""
     per_point = 1.2e-8 * space.n_inputs + 1.2e-9 * space.dim + 5e-11 * space.dim**2
-    return plan.n_candidates * (5e-8 + plan.n * per_point)
+    overhead = 5e-8 if isinstance(space, blscore.PolynomialSpace) else 1e-4  # others loop in Python
+    return plan.n_candidates * (overhead + plan.n * per_point)
 
 
 def trial_seconds(plan: blscore.DesignPlan | None, space: blscore.Space) -> float:

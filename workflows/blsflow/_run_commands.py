@@ -11,9 +11,10 @@ from . import _shipped, _tables, _values
 from ._errors import InputError
 from ._location import Location
 from ._progress import say
+from ._replay import replay_with_record
 from ._results import open_results
 from ._run import drive
-from ._study import Study, replay_with_record
+from ._study import Study
 from ._summary import summarize
 from ._sweep import MAX_RECORDS
 from ._trial import Experiment

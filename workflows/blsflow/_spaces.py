@@ -3,7 +3,7 @@
 import functools
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import blscore
 
 from ._code import Code, code_from
 from ._errors import InputError, located
+from ._functions import Floats
 from ._inputs import describe_inputs, distributions
 
 SPACE_KEYS = ["inputs", "correlation", "basis"]
@@ -60,10 +61,20 @@ def _build(spaces: Spaces, degree: int | None, index_set: str) -> blscore.Space:
         return blscore.PolynomialSpace(
             laws, degree, index_set=json.loads(index_set), correlation=correlation
         )
-    functions = spaces.basis.load()
-    if "degree" in inspect.signature(functions).parameters and degree is not None:
-        functions = functools.partial(functions, degree=degree)
+    functions = functools.partial(_own_basis, spaces.basis, degree)
     try:
         return blscore.FunctionSpace(laws, functions, correlation=correlation)
     except Exception as error:
         raise InputError(f"basis {spaces.basis.label}: {type(error).__name__}: {error}") from error
+
+
+def _own_basis(code: Code, degree: int | None, x: Floats) -> Any:
+    """By way of its code, so that the space can travel to a worker that has not loaded it."""
+    return _loaded_basis(code, degree)(x)
+
+
+@functools.lru_cache(maxsize=256)
+def _loaded_basis(code: Code, degree: int | None) -> Callable[..., Any]:
+    function = code.load()
+    takes_degree = degree is not None and "degree" in inspect.signature(function).parameters
+    return functools.partial(function, degree=degree) if takes_degree else function

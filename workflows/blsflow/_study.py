@@ -8,8 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from . import _options, _shipped, _values
 from ._code import Code, code_from
 from ._errors import InputError, located
@@ -201,22 +199,6 @@ class Study:
             "max_points": recipe.max_points,
             "precision": self._precision and dataclasses.asdict(self._precision),
         }
-
-
-def replay(study: Study, trial: int, **cell: Any) -> Trial:
-    """Run one trial in this process, as a worker would, and let its exception through.
-
-    Name the cell by its swept keys: ``replay(study, 3, degree=5, method="owls")``.
-    """
-    experiment = Experiment(checked_study(study)._recipe, study._sweep.find(cell))
-    return replay_with_record(experiment, trial)[0]
-
-
-def replay_with_record(experiment: Experiment, number: int) -> tuple[Trial, dict[str, Any]]:
-    experiment.load()
-    with threadpool_limits(1):  # as on a worker: more threads would round differently
-        trial = experiment.run(_values.integer("trial", number, 0, MAX_RECORDS))
-        return trial, experiment.record(trial)
 
 
 def checked_study(study: Any) -> Study:

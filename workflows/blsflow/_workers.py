@@ -93,6 +93,10 @@ class Workers(contextlib.ExitStack):
             say(f"No workers for {duration(waited)}: {why}")
 
     def _connect(self, address: str) -> Client:
+        # A lost scheduler is reported in one line; Dask would log tracebacks as well.
+        log = logging.getLogger("distributed.client")
+        self.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL + 1)
         try:
             return self.enter_context(Client(address, set_as_default=False, timeout=10))
         except (OSError, ValueError, TypeError) as error:

@@ -1,0 +1,26 @@
+"""One trial in the foreground, for debugging."""
+
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from . import _values
+from ._study import Study, checked_study
+from ._sweep import MAX_RECORDS
+from ._trial import Experiment, Trial
+
+
+def replay(study: Study, trial: int, **cell: Any) -> Trial:
+    """Run one trial in this process, as a worker would, and let its exception through.
+
+    Name the cell by its swept keys: ``replay(study, 3, degree=5, method="owls")``.
+    """
+    experiment = Experiment(checked_study(study)._recipe, study._sweep.find(cell))
+    return replay_with_record(experiment, trial)[0]
+
+
+def replay_with_record(experiment: Experiment, number: int) -> tuple[Trial, dict[str, Any]]:
+    experiment.load()
+    with threadpool_limits(1):  # as on a worker: more threads would round differently
+        trial = experiment.run(_values.integer("trial", number, 0, MAX_RECORDS))
+        return trial, experiment.record(trial)
