@@ -154,6 +154,7 @@ READERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::blscore.BlsWarning")
 @pytest.mark.parametrize("kind", READERS)
 def test_any_odd_value_at_any_key_is_accepted_or_named(kind):
     read, text = READERS[kind]

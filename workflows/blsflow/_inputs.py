@@ -154,7 +154,9 @@ def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
     continuous = isinstance(kind, stats.rv_continuous)
     placing = ["loc", "scale", "low", "high", "mean", "std"] if continuous else ["loc"]
     _values.table(key, given, ["distribution", *shapes, *placing], shapes)
-    numbers = {k: _parameter(f"{key}.{k}", v) for k, v in given.items() if k != "distribution"}
+    numbers = {
+        k: _parameter(f"{key}.{k}", v, kind) for k, v in given.items() if k != "distribution"
+    }
     parameters = {shape: numbers.pop(shape) for shape in shapes}
     if np.isnan(kind(**parameters).support()).any():
         raise InputError(f"{key}: {kind.name} does not allow the parameters {parameters}")
@@ -162,9 +164,11 @@ def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
     return {"distribution": kind.name, "parameters": parameters | placement}
 
 
-def _parameter(key: str, value: Any) -> float:
+def _parameter(key: str, value: Any, kind: Any) -> float:
     """A truncation may be open on one side, which JSON can hold only as a large number."""
-    is_open = isinstance(value, float) and math.isinf(value) and key.endswith((".a", ".b"))
+    is_open = (
+        kind.name == "truncnorm" and value in (math.inf, -math.inf) and key.endswith((".a", ".b"))
+    )
     return math.copysign(1e100, value) if is_open else _values.number(key, value)
 
 
