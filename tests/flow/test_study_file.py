@@ -49,7 +49,7 @@ from blsflow._shipped import names
         ({"inputs": "x = { distribution = 'uniform', low = 1, high = 0 }"}, "x.high must be above"),
         ({"inputs": "x = { distribution = 'uniform', low = 1 }"}, "takes low and high"),
         ({"inputs": "x = { distribution = 'norm', low = 0, high = 1 }"}, "unbounded"),
-        ({"inputs": "x = 3"}, "problem.inputs.x must be a distribution"),
+        ({"inputs": "x = 'uniform'"}, "problem.inputs.x must be a distribution"),
         ({"inputs": ""}, "problem.inputs has 0 inputs"),
         ({"rest": "[precision]\nwithin = 0"}, "precision.within must be positive"),
         ({"function": None, "rest": "[precision]\nwithin = 1\nof = 'error'"}, "needs problem.func"),
