@@ -193,10 +193,7 @@ def _grow(space: PolynomialSpace, runs: _Runs, tolerance: float) -> tuple[Surrog
         raise ValueError(
             f"budget must allow a linear fit, which takes {space.dim} points or a few more"
         )
-    caps = [
-        each.usable_degree(int(min(_MAX_DEGREE, each.family.n_values - 1)))
-        for each in space._inputs.measures
-    ]
+    caps = [each.usable_degree(_MAX_DEGREE) for each in space._inputs.measures]
     count = _step(space)
     while error > tolerance and count and runs.allowance and space.dim < _MAX_DIM:
         indices = grown(

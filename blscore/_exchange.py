@@ -1,6 +1,6 @@
 """Subsampling by exchange: thin the pool, swap points until Z ≤ δ, drop a few more, and repeat.
 
-Choose it when evaluations are dear. It takes about as long as the fast greedy, and in several
+Choose it when evaluations are dear. It takes longer than the fast greedy, but in several
 dimensions it keeps far fewer points.
 """
 

@@ -134,9 +134,7 @@ def _cubature(inputs: Inputs, power: int, seed: int) -> tuple[Floats, Floats]:
     for k, measure in enumerate(inputs.measures):
         # In many inputs the weights would multiply out of hand, so the degree falls to 0.
         family = measure.family
-        degree = max(
-            measure.usable_degree(int(min(20 // len(inputs) ** 2, family.n_values - 1))), 0
-        )
+        degree = max(measure.usable_degree(20 // len(inputs) ** 2), 0)
         table = inverse_cdf(family, tuple(range(degree + 1)), pooled=True)
         table.draw((0.0, 1.0, -np.inf, np.inf), np.empty(0, np.int64), uniforms, k, standard)
         terms = family.polynomials(degree, standard[:, k], np.ones_like(weights))

@@ -45,8 +45,9 @@ class Measure:
         return np.clip(centre + scale * t, low, high)
 
     def usable_degree(self, degree: int) -> int:
-        """The highest degree, up to `degree`, to which the polynomials are orthonormal."""
-        return _usable_degree(self.family, self.warp, degree)
+        """The highest degree, up to `degree`, to which polynomials exist and are orthonormal."""
+        most = int(min(degree, self.family.max_degree, self.family.n_values - 1))
+        return _usable_degree(self.family, self.warp, most)
 
 
 def measure_of(name: str, given: Any, *, as_normal_score: bool = False) -> Measure:

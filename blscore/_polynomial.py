@@ -65,9 +65,7 @@ class PolynomialSpace(Space):
         for name, measure, top in zip(
             self.input_names, self._inputs.measures, self._degrees, strict=True
         ):
-            usable = measure.usable_degree(
-                int(min(top, measure.family.max_degree, measure.family.n_values - 1))
-            )
+            usable = measure.usable_degree(top)
             if usable < top:
                 raise ValueError(
                     f"degree must be at most {usable} for {name}, got {top}: its polynomials of "
@@ -178,7 +176,7 @@ class PolynomialSpace(Space):
 
     @functools.cached_property
     def _products(self) -> Products:
-        tops = self._indices.max(axis=0)
+        tops = self._degrees
         steps = []
         for measure, top in zip(self._inputs.measures, tops, strict=True):
             a, b = measure.family.recurrence(top)

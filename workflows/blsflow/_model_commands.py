@@ -30,9 +30,7 @@ def design(arguments: Namespace) -> int:
         if (text := getattr(arguments, name)) is not None:
             flag = f"--{name.replace('_', '-')}"
             options[name] = _options.checked(flag, name, int(text) if text.isdecimal() else text)
-    seed = (
-        seed if arguments.seed is None else _values.integer("--seed", arguments.seed, 0, 2**63 - 1)
-    )
+    seed = seed if arguments.seed is None else _values.seed("--seed", arguments.seed)
     entropy, have = [seed], 0
     if arguments.have:
         points, values, _ = _read_runs(arguments.have, space, arguments.outputs)
@@ -43,7 +41,10 @@ def design(arguments: Namespace) -> int:
     with located(arguments.problem):
         delta = _values.fraction("design.delta", options.get("delta", _options.DEFAULTS["delta"]))
         is_enough = have >= space.dim and blscore.stability(space, options["keep"]) <= delta
-        if options.get("method", "x-bls") in ("x-bls", "s-bls") and not is_enough:
+        if (
+            options.get("method", _options.DEFAULTS["method"]) in ("x-bls", "s-bls")
+            and not is_enough
+        ):
             options["delta"] = _ROOM_FOR_ROUNDING * delta
         try:
             made = blscore.build_design(
@@ -68,12 +69,9 @@ def design(arguments: Namespace) -> int:
 
 
 def fit(arguments: Namespace) -> int:
-    if Path(arguments.output).exists():
-        try:
-            blscore.load(arguments.output)
-        except (ValueError, OSError):
-            _csv.require_new(arguments.output)
-    else:
+    try:
+        blscore.load(arguments.output)  # an earlier model may be replaced
+    except (ValueError, OSError):
         _csv.require_new(arguments.output)
     space, _, options = read_problem(Path(arguments.problem))
     points, values, names = _read_runs(arguments.results, space, arguments.outputs)

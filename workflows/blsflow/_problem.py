@@ -43,5 +43,5 @@ def read_problem(path: Path) -> Problem:
         options = {
             key: _options.checked(f"design.{key}", key, value) for key, value in design.items()
         }
-        seed = _values.integer("seed", document.get("seed", 0), 0, 2**63 - 1)
-        return Problem(space, seed, _options.with_sizes(options, space.dim))
+        seed = _values.seed("seed", document.get("seed", 0))
+        return Problem(space, seed, options)

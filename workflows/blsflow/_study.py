@@ -101,7 +101,7 @@ class Study:
         self._sweep = parse_sweep(document.get("sweep", {}), problem)
         spaces = parse_spaces(problem, folder)
         self._recipe = Recipe(
-            seed=_values.integer("seed", document.get("seed", 0), 0, 2**63 - 1),
+            seed=_values.seed("seed", document.get("seed", 0)),
             spaces=spaces,
             vectorized=_values.boolean("problem.vectorized", problem.get("vectorized", True)),
             function=_function(problem.get("function"), spaces.n_inputs, folder),

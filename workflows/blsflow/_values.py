@@ -48,6 +48,10 @@ def integer(key: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
+def seed(key: str, value: Any) -> int:
+    return integer(key, value, 0, 2**63 - 1)
+
+
 def number(key: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{key} must be a finite number, got {value!r}")
