@@ -16,7 +16,7 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 import blscore as bls
-from blsflow._functions import FUNCTIONS
+from blsflow._problem import FUNCTIONS
 
 SEEDS = range(5)
 # The range of each uniform input, and the total degrees to try.

@@ -17,7 +17,9 @@ from threadpoolctl import threadpool_limits
 
 import blscore
 import blsflow
-from blsflow import _batches, _cost, _ledger, _workers
+from blsflow._cluster import _workers
+from blsflow._dispatch import _cost
+from blsflow._driver import _batches, _ledger
 
 STUDY = """
 trials = {trials}

@@ -10,18 +10,21 @@ array([0.125])
 """
 
 from . import bounds
-from ._approximate import Approximation, approximate
-from ._best import BestApproximation, best_approximation
-from ._design import Design, fit
+from ._adaptive import Approximation, approximate
+from ._designs import DesignPlan, build_design, subsample
 from ._errors import BlsWarning, ConditioningError
-from ._function_space import FunctionSpace
-from ._plan import DesignPlan, build_design
-from ._polynomial import PolynomialSpace
-from ._space import Space
-from ._stability import sample_size, stability
-from ._subsample import subsample
-from ._subspace import Subspace
-from ._surrogate import SobolIndices, Surrogate, load
+from ._fits import (
+    BestApproximation,
+    Design,
+    SobolIndices,
+    Surrogate,
+    best_approximation,
+    fit,
+    load,
+    sample_size,
+    stability,
+)
+from ._spaces import FunctionSpace, PolynomialSpace, Space, Subspace
 
 __all__ = [
     "Approximation",

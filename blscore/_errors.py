@@ -1,6 +1,7 @@
 """The package's own warning and error classes."""
 
 import inspect
+import types
 import warnings
 
 
@@ -15,6 +16,11 @@ class ConditioningError(RuntimeError):
 def warn(message: str) -> None:
     """Warn at the first line of the call stack that is the user's."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
+    while frame is not None and _is_ours(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BlsWarning, stacklevel=level)
+
+
+def _is_ours(frame: types.FrameType) -> bool:
+    package = frame.f_globals.get("__package__") or ""
+    return package.partition(".")[0] == __package__

@@ -16,10 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from . import _checks
-from ._design import Design
-from ._stability import DELTA, ETA, MAX_RESAMPLES, N_RESAMPLES, chernoff_rate
-from ._surrogate import Surrogate
+from . import _arguments
+from ._arguments import DELTA, ETA, N_RESAMPLES
+from ._fits import MAX_RESAMPLES, Design, Surrogate, chernoff_rate
 
 __all__ = [
     "c_bls",
@@ -80,7 +79,7 @@ def noisy(
     """
     n_min = n if n_min is None else n_min
     factor = 2 * _factor(n, n_min, delta, eta) * _resamples(n_resamples)
-    variance = _size("noise", noise) ** 2 * _checks.integer("m", m, 1) / (n_min * (1 - delta))
+    variance = _size("noise", noise) ** 2 * _arguments.integer("m", m, 1) / (n_min * (1 - delta))
     return (1 + factor) * _size("best", best) + factor * variance
 
 
@@ -125,7 +124,7 @@ def improved_term(
 
 def conditional(best: float, *, norm: float, delta: float = DELTA, eta: float = ETA) -> float:
     """For `conditional_projection` from one optimal sample. `norm` is ‖u‖, not squared."""
-    constant = 1 + 1 / (1 - _checks.fraction("delta", delta))
+    constant = 1 + 1 / (1 - _arguments.fraction("delta", delta))
     return constant * _size("best", best) + _probability(eta) * _size("norm", norm) ** 2
 
 
@@ -133,26 +132,26 @@ def conditional_projection(design: Design, values: ArrayLike) -> Surrogate:
     """``design.fit(values)`` if the design is stable, and otherwise the zero function."""
     if design.stable:
         return design.fit(values)
-    outputs = _checks.values(values, len(design.points)).shape[1:]
+    outputs = _arguments.values(values, len(design.points)).shape[1:]
     return Surrogate(design.space, np.zeros((design.space.dim, *outputs)), design.z)
 
 
 def sup_norm_constant(delta: float = DELTA) -> float:
     """C in ‖u - Qu‖ ≤ C min sup √w |u - v|, which holds for *any* points with Z ≤ δ."""
-    return 1 + (1 - _checks.fraction("delta", delta)) ** -0.5
+    return 1 + (1 - _arguments.fraction("delta", delta)) ** -0.5
 
 
 def failure_probability(m: int, n: int, *, delta: float = DELTA, n_resamples: int = 1) -> float:
     """The `eta` that n points guarantee: a bound on the chance that a round misses δ."""
-    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
-    each = math.log(2 * m) - n * chernoff_rate(_checks.fraction("delta", delta)) / m
+    m, n = _arguments.integer("m", m, 1), _arguments.integer("n", n, 1)
+    each = math.log(2 * m) - n * chernoff_rate(_arguments.fraction("delta", delta)) / m
     return math.exp(_resamples(n_resamples) * min(each, 0))
 
 
 def least_delta(m: int, n: int, *, eta: float = ETA, n_resamples: int = 1) -> float:
     """The least δ for which `sample_size` is at most n."""
-    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
-    exponent = math.log(_checks.fraction("eta", eta)) / _resamples(n_resamples)
+    m, n = _arguments.integer("m", m, 1), _arguments.integer("n", n, 1)
+    exponent = math.log(_arguments.fraction("eta", eta)) / _resamples(n_resamples)
     needed = m * (math.log(2 * m) - exponent)
     if needed / n >= chernoff_rate(1):
         least = math.floor(needed / chernoff_rate(1)) + 1
@@ -161,21 +160,21 @@ def least_delta(m: int, n: int, *, eta: float = ETA, n_resamples: int = 1) -> fl
 
 
 def _factor(n: int, n_min: int, delta: float, eta: float) -> float:
-    n = _checks.integer("n", n, 1)
-    thinning = n / _checks.integer("n_min", n_min, 1, n)
-    return thinning / ((1 - _checks.fraction("delta", delta)) * (1 - _probability(eta)))
+    n = _arguments.integer("n", n, 1)
+    thinning = n / _arguments.integer("n_min", n_min, 1, n)
+    return thinning / ((1 - _arguments.fraction("delta", delta)) * (1 - _probability(eta)))
 
 
 def _resamples(n_resamples: int) -> int:
-    return _checks.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
+    return _arguments.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
 
 
 def _probability(eta: float) -> float:
-    return 0.0 if eta == 0 else _checks.fraction("eta", eta)
+    return 0.0 if eta == 0 else _arguments.fraction("eta", eta)
 
 
 def _size(name: str, value: Any) -> float:
-    size = _checks.finite_array(name, value)
+    size = _arguments.finite_array(name, value)
     if size.ndim or size < 0:
         raise ValueError(f"{name} must be a number that is not negative, got {value!r}")
     return float(size)

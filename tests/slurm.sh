@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# A one-node Slurm on loopback, from Debian's packages, for tests/flow/test_slurm.py. Needs root.
+# A one-node Slurm on loopback, from Debian's packages, for tests/flow/cluster/test_slurm.py. Needs root.
 #
 #   tests/slurm.sh start && eval "$(tests/slurm.sh env)" && make test; tests/slurm.sh stop
 #

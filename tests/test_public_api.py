@@ -8,7 +8,9 @@ from pathlib import Path
 
 import blscore
 import blsflow
-from blsflow import _cli, _options
+from blscore._arguments import DesignArguments
+from blsflow._cli._main import _parser
+from blsflow._trial import DEFAULTS, Settings
 
 
 def parameters(name, function):
@@ -39,12 +41,19 @@ def surface():
                         attribute = getattr(value, member, None)
                         if inspect.isfunction(attribute) or inspect.ismethod(attribute):
                             yield from parameters(f"{path}.{member}", attribute)
-    for command, parser in _cli._parser()._subparsers._group_actions[0].choices.items():
+    for command, parser in _parser()._subparsers._group_actions[0].choices.items():
         for action in parser._actions:
             if action.dest != "help":
                 flags = " ".join(action.option_strings) or action.dest
                 yield f"bls {command} {flags} = {action.default!r}"
-    yield from (f"sweep.{key} = {value!r}" for key, value in _options.DEFAULTS.items())
+    yield from (f"sweep.{key} = {value!r}" for key, value in DEFAULTS.items())
+
+
+def test_a_study_has_every_option_of_the_core_with_its_default():
+    options = blscore.build_design.__kwdefaults__
+    assert options.keys() == DesignArguments.__annotations__.keys()
+    shared = options.keys() - {"keep", "rng"}
+    assert Settings().design_options(m=5) == {name: options[name] for name in shared}
 
 
 def test_the_public_surface_is_the_pinned_one():

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Floats, Seed
-from ._design import Design
-from ._errors import warn
+from .. import _arguments
+from .._arguments import DELTA, Floats, Seed
+from .._designs import build_design
+from .._errors import warn
+from .._fits import Design, Surrogate
+from .._spaces import PolynomialSpace, basis_of, polynomial_space
 from ._growth import grown
-from ._plan import build_design
-from ._polynomial import PolynomialSpace
-from ._stability import DELTA
-from ._surrogate import Surrogate
 
 _GROWTH = 0.4  # new functions in a step, as a share of those there are
 _MAX_DIM, _MAX_DEGREE, _MAX_REPAIRS = 1000, 100, 8
@@ -92,18 +90,19 @@ def approximate(
         raise ValueError("tolerance or budget must be given, or there is no place to stop")
     if not callable(f):
         raise TypeError(f"f must be a function, got {f!r}")
-    tolerance = None if tolerance is None else _checks.fraction("tolerance", tolerance)
+    tolerance = None if tolerance is None else _arguments.fraction("tolerance", tolerance)
     space = PolynomialSpace(inputs, 1, correlation=correlation)
-    allowance = math.inf if budget is None else _checks.integer("budget", budget, 1)
-    runs = _Runs(f, space, known, allowance, _checks.fraction("delta", delta), rng)
+    allowance = math.inf if budget is None else _arguments.integer("budget", budget, 1)
+    runs = _Runs(f, space, known, allowance, _arguments.fraction("delta", delta), rng)
     try:
         surrogate, error = _grow(space, runs, tolerance or 0.0)
     except BaseException as failure:
         failure.known = runs.table()  # type: ignore[attr-defined]
         failure.add_note("The evaluations so far are in this exception's attribute `known`.")
         raise
-    points, values = map(_checks.read_only, runs.table())
-    if failed := len(points) - len(runs.good()[0]):
+    points, values = map(_arguments.read_only, runs.table())
+    failed = len(points) - len(runs.good()[0])
+    if failed:
         warn(f"{failed} of {len(points)} evaluations gave NaN, and were left out")
     converged = tolerance is not None and error <= tolerance
     if tolerance is not None and not converged:
@@ -127,14 +126,15 @@ class _Runs:
         rng: Seed,
     ) -> None:
         self._f, self._d, self.allowance, self._delta = f, space.n_inputs, allowance, delta
-        self._rng = _checks.generator(rng)
+        self._rng = _arguments.generator(rng)
         self._values: dict[bytes, Floats] = {}
         self._used: list[bytes] = []  # with discrete inputs, a design may repeat a point
-        if known is not None and len(points := _checks.points(known[0], self._d, "known")):
-            space._inputs.require_inside("known", points)
+        points = _arguments.points([] if known is None else known[0], self._d, "known")
+        if known is not None and len(points):
+            basis_of(space).inputs.require_inside("known", points)
             self._used = _keys(points)
             self._values = dict(
-                zip(self._used, _checks.values(known[1], len(points), gaps=True), strict=True)
+                zip(self._used, _arguments.values(known[1], len(points), gaps=True), strict=True)
             )
 
     def table(self) -> tuple[Floats, Floats]:
@@ -173,7 +173,7 @@ class _Runs:
         if keys:
             points = np.frombuffer(b"".join(keys)).reshape(-1, self._d).copy()
             values = np.array(self._f(points), dtype=float)
-            values = _checks.values(
+            values = _arguments.values(
                 np.where(np.isinf(values), np.nan, values), len(keys), gaps=True
             )
             self._values |= zip(keys, values, strict=True)
@@ -193,7 +193,8 @@ def _grow(space: PolynomialSpace, runs: _Runs, tolerance: float) -> tuple[Surrog
         raise ValueError(
             f"budget must allow a linear fit, which takes {space.dim} points or a few more"
         )
-    caps = [each.usable_degree(_MAX_DEGREE) for each in space._inputs.measures]
+    inputs = basis_of(space).inputs
+    caps = [each.usable_degree(_MAX_DEGREE) for each in inputs.measures]
     count = _step(space)
     while error > tolerance and count and runs.allowance and space.dim < _MAX_DIM:
         indices = grown(
@@ -202,11 +203,12 @@ def _grow(space: PolynomialSpace, runs: _Runs, tolerance: float) -> tuple[Surrog
         if len(indices) == space.dim:
             is_complete = all(
                 cap + 1 == each.family.n_values
-                for cap, each in zip(caps, space._inputs.measures, strict=True)
+                for cap, each in zip(caps, inputs.measures, strict=True)
             )
             return surrogate, 0.0 if is_complete else error
-        before, larger = len(runs.good()[0]), space._with_indices(indices)
-        if (better := runs.fit(larger)) is None:
+        before, larger = len(runs.good()[0]), polynomial_space(inputs, indices)
+        better = runs.fit(larger)
+        if better is None:
             count //= 2
             continue
         estimate = _error_found(surrogate, better, *(each[before:] for each in runs.good()))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ._checks import Floats, Ints
+from .._arguments import Floats, Ints
 
 Index = tuple[int, ...]
 _BLIND_SHARE = 0.25  # added by degree alone, for terms that their neighbours do not announce
@@ -36,7 +36,8 @@ def grown(indices: Ints, coefficients: Floats, caps: list[int], count: int) -> I
         for index in candidates:
             if len(members) >= limit:
                 break
-            if len(members) + len(needed := _missing(index, members)) <= limit:
+            needed = _missing(index, members)
+            if len(members) + len(needed) <= limit:
                 members |= needed
     return np.array(list(members))
 

@@ -1,51 +1,59 @@
-"""Argument checks. Every message starts with the name of the argument at fault."""
+"""Checks on single values. Every message starts with the name of the argument at fault."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.int64]
+from ._faults import bad_type, bad_value
+
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 
-def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+def integer(name: str, value: Any, low: int | None = None, high: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if int(value) < low:
-        raise ValueError(f"{name} must be at least {low:,}, got {value}")
+        raise bad_type(name, f"must be an integer, got {value!r}")
+    if low is not None and int(value) < low:
+        raise bad_value(name, f"must be at least {low:,}, got {value}")
     if high is not None and int(value) > high:
-        raise ValueError(f"{name} must be at most {high:,}, got {value}")
+        raise bad_value(name, f"must be at most {high:,}, got {value}")
     return int(value)
 
 
+def finite(name: str, value: Any) -> float:
+    if not _is_real(value) or not math.isfinite(value):
+        raise bad_value(name, f"must be a finite number, got {value!r}")
+    return float(value)
+
+
 def fraction(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
+    if not _is_real(value):
+        raise bad_type(name, f"must be a number, got {value!r}")
+    if not 0 < value < 1:
+        raise bad_value(name, f"must lie strictly between 0 and 1, got {value}")
     return float(value)
 
 
 def point_count(name: str, value: Any, m: int) -> int:
     count = integer(name, value, 1)
     if count < m:
-        raise ValueError(f"{name} must be at least the dimension of the space, {m}, got {count}")
+        raise bad_value(name, f"must be at least the dimension of the space, {m}, got {count}")
     return count
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
-    message = f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}"
+    complaint = f"must be one of {', '.join(map(repr, choices))}, got {value!r}"
     if not isinstance(value, str):
-        raise TypeError(message)
+        raise bad_type(name, complaint)
     near = difflib.get_close_matches(value.lower(), list(choices), n=1)
-    raise ValueError(f"{message}; did you mean {near[0]!r}?" if near else message)
+    error = bad_value(name, f"{complaint}; did you mean {near[0]!r}?" if near else complaint)
+    error.has_suggestion = bool(near)
+    raise error
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -56,64 +64,5 @@ def generator(rng: Seed) -> np.random.Generator:
         raise type(error)(f"rng must be {rule}, got {rng!r}") from None
 
 
-def real_array(name: str, value: ArrayLike) -> Floats:
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("they are complex")
-        return np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-
-
-def finite_array(name: str, value: ArrayLike) -> Floats:
-    array = real_array(name, value)
-    # The extremes reveal any NaN or infinity without a temporary the size of the array.
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
-        bad = np.atleast_1d(array)[tuple(where)]
-        raise ValueError(f"{name} must be finite, got {bad} in row {where[0]}")
-    return array
-
-
-def points(value: ArrayLike, n_inputs: int, name: str = "points") -> Floats:
-    array = finite_array(name, value)
-    if n_inputs == 1 and array.ndim < 2:
-        array = array.reshape(-1, 1)
-    if array.shape == (0,):
-        array = array.reshape(0, n_inputs)
-    if array.ndim != 2 or array.shape[1] != n_inputs:
-        raise ValueError(
-            f"{name} must have shape (n, {n_inputs}), one column per input, got {array.shape}"
-        )
-    return array
-
-
-def values(value: ArrayLike, n: int, *, gaps: bool = False) -> Floats:
-    """With `gaps`, NaN may stand for a failed run."""
-    array = real_array("values", value)
-    finite_array("values", np.where(np.isnan(array), 0, array) if gaps else array)
-    if array.ndim not in (1, 2) or len(array) != n or not array.size:
-        raise ValueError(
-            f"values must have shape ({n},) or ({n}, k), one row per point, got {array.shape}"
-        )
-    return array
-
-
-def independent_qr(name: str, matrix: Floats) -> tuple[Floats, Floats]:
-    """Gram-Schmidt's Q and R, for columns that must be linearly independent."""
-    q, r = np.linalg.qr(matrix)
-    is_new = np.abs(r.diagonal()) > 1e-10 * np.linalg.norm(matrix, axis=0)
-    if not is_new.all():
-        raise ValueError(
-            f"{name} must be linearly independent, but column {is_new.argmin()} "
-            "follows from those before it"
-        )
-    signs = np.sign(r.diagonal())
-    return q * signs, r * signs[:, None]
-
-
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """A copy that neither the caller's later edits nor the user's can change."""
-    copy = np.array(array, order="C")
-    copy.setflags(write=False)
-    return copy
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

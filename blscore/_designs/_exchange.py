@@ -6,8 +6,8 @@ dimensions it keeps far fewer points.
 
 import numpy as np
 
-from ._checks import Floats, Ints
-from ._stability import z_of_rows
+from .._arguments import Floats, Ints
+from .._fits import z_of_rows
 from ._swaps import improve
 
 _POLISH = 8  # swaps for each basis function that go into lowering Z, once no point can go

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ._checks import Floats, Ints
-from ._jit import kernel
+from .._arguments import Floats, Ints
+from .._jit import kernel
 
 _REFRESH = 256  # steps between recomputations of G, so that rounding does not pile up
 

@@ -10,49 +10,49 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from ._checks import Floats, Ints
-from ._families import Family
-from ._polynomial import PolynomialSpace
-from ._space import Space
+from .._arguments import Floats, Ints, bad_value
+from .._inputs import Family
+from .._spaces import Basis, ProductBasis, Space, basis_of
 
 _GRID_SIZE = 10_001
 
 
 def check_interpolable(space: Space, method: str) -> None:
-    if method == "gauss" and any(
-        1 < each.family.n_values < np.inf for each in space._inputs.measures
-    ):
-        raise ValueError(
-            "method 'gauss' would fall between the values of a discrete input; use 'leja'"
+    basis = basis_of(space)
+    has_discrete = any(1 < each.family.n_values < np.inf for each in basis.inputs.measures)
+    if method == "gauss" and has_discrete:
+        raise bad_value(
+            "method", "'gauss' would fall between the values of a discrete input; use 'leja'"
         )
-    if space.n_inputs > 1 and not (isinstance(space, PolynomialSpace) and _is_closed(space)):
-        raise ValueError(
-            f"method {method!r} needs one input, or polynomials on a downward-closed index_set, "
-            f"got {space!r}; use a sampling method such as 's-bls'"
+    if space.n_inputs > 1 and not (isinstance(basis, ProductBasis) and _is_closed(basis)):
+        raise bad_value(
+            "method",
+            f"{method!r} needs one input, or polynomials on a downward-closed index_set, "
+            f"got {space!r}; use a sampling method such as 's-bls'",
         )
 
 
-def interpolation_points(space: Space, method: str) -> Floats:
-    inputs = space._inputs
+def interpolation_points(basis: Basis, method: str) -> Floats:
+    inputs = basis.inputs
     families = [measure.family for measure in inputs.measures]
-    if isinstance(space, PolynomialSpace) and _is_closed(space):
+    if isinstance(basis, ProductBasis) and _is_closed(basis):
         # A sparse grid: index (i, j, ...) gives point i of the first input, j of the second, ...
-        lines = zip(families, space._degrees, space.indices.T, strict=True)
+        lines = zip(families, basis.degrees, basis.indices.T, strict=True)
         return inputs.place([_sequence(family, top, method)[at] for family, top, at in lines])
-    nodes = _nodes(
-        families[0], space._degrees[0], space.dim, method, lambda t: space._basis(inputs.place([t]))
-    )
-    return inputs.place([nodes])
+
+    def values(t: Floats) -> Floats:
+        return basis.values(inputs.place([t]))
+
+    return inputs.place([_nodes(families[0], basis.degrees[0], basis.dim, method, values)])
 
 
 @functools.lru_cache(maxsize=16)
-def _is_closed(space: PolynomialSpace) -> bool:
-    members = set(map(bytes, space.indices))
-    rows, columns = np.nonzero(space.indices)
-    unit = np.eye(space.n_inputs, dtype=np.int64)
-    return all(
-        bytes(space.indices[i] - unit[k]) in members for i, k in zip(rows, columns, strict=True)
-    )
+def _is_closed(basis: ProductBasis) -> bool:
+    members = set(map(bytes, basis.indices))
+    rows, columns = np.nonzero(basis.indices)
+    unit = np.eye(len(basis.inputs), dtype=np.int64)
+    below = basis.indices[rows] - unit[columns]
+    return members.issuperset(map(bytes, below))
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,50 +1,23 @@
-"""The design methods: resampling, conditioning and subsampling, composed."""
+"""The two public ways to a design: in one call, or in parts that can run anywhere."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Floats, Seed
-from ._design import Design
-from ._errors import ConditioningError
-from ._interpolation import INTERPOLATIONS, check_interpolable, interpolation_points
-from ._resample import resample
-from ._space import Space, checked_space
-from ._stability import DELTA, ETA, MAX_RESAMPLES, N_RESAMPLES, sample_size, z_of_rows
-from ._streams import Stream, draw_key
-from ._subsample import EFFORT, GREEDY_RULES, MAX_EFFORT, smallest_size, thin
-
-MAX_MATRIX_ENTRIES = 5 * 10**8  # n * m, which is 4 GB
-_MIN_ROUNDS, _MIN_CANDIDATES = 10, 10_000  # conditioning gives up only after both
-_SUBSAMPLING_ROUND = -1  # a stream that no round of candidates uses
-
-
-class _Steps(NamedTuple):
-    optimal: bool = True
-    interpolates: bool = False
-    resamples: bool = False
-    conditions: bool = False
-    subsamples: bool = False
-
-
-_METHODS = {
-    "sls": _Steps(optimal=False),
-    "owls": _Steps(),
-    "bls": _Steps(resamples=True),
-    "c-bls": _Steps(resamples=True, conditions=True),
-    "s-bls": _Steps(resamples=True, conditions=True, subsamples=True),
-    "x-bls": _Steps(resamples=True, conditions=True, subsamples=True),
-    **dict.fromkeys(INTERPOLATIONS, _Steps(optimal=False, interpolates=True)),
-}
+from .. import _arguments
+from .._arguments import DELTA, EFFORT, ETA, GREEDY, METHOD, N_RESAMPLES, DesignArguments, Seed
+from .._fits import Design, z_of_rows
+from .._spaces import Space, Stream
+from . import _boosting
+from ._interpolation import interpolation_points
+from ._request import checked_request
 
 
 def build_design(
     space: Space,
-    method: str = "x-bls",
+    method: str = METHOD,
     *,
     n: int | None = None,
     budget: int | None = None,
@@ -52,7 +25,7 @@ def build_design(
     delta: float = DELTA,
     eta: float = ETA,
     n_resamples: int = N_RESAMPLES,
-    greedy: str = "fast",
+    greedy: str = GREEDY,
     effort: int = EFFORT,
     keep: ArrayLike | None = None,
     rng: Seed = None,
@@ -97,8 +70,21 @@ def build_design(
     ConditioningError
         If 10 rounds, and 10,000 candidates in all, bring none with Z ≤ `delta`.
     """
-    # Every argument goes to the plan under its own name, so each is declared only here.
-    return DesignPlan(**locals()).build()
+    plan = DesignPlan(
+        space,
+        method,
+        n=n,
+        budget=budget,
+        n_min=n_min,
+        delta=delta,
+        eta=eta,
+        n_resamples=n_resamples,
+        greedy=greedy,
+        effort=effort,
+        keep=keep,
+        rng=rng,
+    )
+    return plan.build()
 
 
 class DesignPlan:
@@ -124,142 +110,40 @@ class DesignPlan:
         The number of candidates in a round: 1 for a method that does not resample.
     """
 
-    def __init__(self, space: Space, method: str | None = None, **options: Any) -> None:
-        defaults: dict[str, Any] = build_design.__kwdefaults__ or {}
-        for name in options.keys() - defaults.keys():
-            _checks.choice("an option's name", name, defaults)
-        given = defaults | options
-        self._space = checked_space(space)
-        (default_method,) = build_design.__defaults__ or ()
-        method = _checks.choice("method", default_method if method is None else method, _METHODS)
-        self._method, self._steps = method, _METHODS[method]
-        self._delta = _checks.fraction("delta", given["delta"])
-        greedy = _checks.choice("greedy", given["greedy"], GREEDY_RULES)
-        self._rule = "exchange" if method == "x-bls" else greedy
-        self._effort = _checks.integer("effort", given["effort"], 0, MAX_EFFORT)
-        self._floor = smallest_size(space.dim, given["n_min"], given["budget"])
-        self._has_budget = given["budget"] is not None
-        n_resamples = _checks.integer("n_resamples", given["n_resamples"], 1, MAX_RESAMPLES)
-        self.n_candidates = n_resamples if self._steps.resamples else 1
-        self.n = self._candidate_size(given["n"], _checks.fraction("eta", given["eta"]))
-        self._keep = self._checked_keep(given["keep"])
-        self._key = draw_key(given["rng"])
+    def __init__(
+        self, space: Space, method: str | None = None, **options: Unpack[DesignArguments]
+    ) -> None:
+        self._request = checked_request(space, METHOD if method is None else method, options)
+        self.n, self.n_candidates = self._request.n, self._request.n_candidates
 
     def search(self, round_number: int, start: int, stop: int) -> tuple[float, int]:
         """(Z, index) of the best of a round's candidates start to stop - 1."""
-        stream = Stream(self._key, _checks.integer("round_number", round_number, 0))
-        stop = _checks.integer("stop", stop, 1, self.n_candidates)
-        start = _checks.integer("start", start, 0, stop - 1)
-        if not self._steps.optimal:
+        round_number = _arguments.integer("round_number", round_number, 0)
+        stop = _arguments.integer("stop", stop, 1, self.n_candidates)
+        start = _arguments.integer("start", start, 0, stop - 1)
+        if not self._request.steps.optimal:
             return self.build().z, 0
-        return resample(self._space, stream, self.n, start, stop)
+        return _boosting.resample(self._request, round_number, start, stop)
 
     def needs_round(self, winners: Sequence[tuple[float, int]]) -> bool:
         """Whether to search another round, given the winner of each round so far."""
-        if not winners:
-            return self._steps.resamples
-        cap = max(_MIN_ROUNDS, math.ceil(_MIN_CANDIDATES / self.n_candidates))
-        return self._steps.conditions and winners[-1][0] > self._delta and len(winners) < cap
+        return _boosting.needs_round(self._request, winners)
 
     def build(self, winners: Sequence[tuple[float, int]] = ()) -> Design:
         """The design. Rounds that `winners` does not cover are searched here."""
-        space = self._space
-        if self._steps.interpolates:
-            points = interpolation_points(space, self._method)
-            return Design.from_points(space, points, delta=self._delta)
-        if not self._steps.optimal:
-            points = space._inputs.draw(self.n, Stream(self._key, 0).at(0))
-            z = z_of_rows(space._basis(points))
-            return Design(space, points, np.ones(self.n), z, self._delta, self.n, 1)
-        if len(self._keep) >= self._floor:
-            design = Design.from_points(space, self._keep, delta=self._delta)
-            if design.stable or self._has_budget:
+        request = self._request
+        space, basis, delta = request.space, request.basis, request.delta
+        if request.steps.interpolates:
+            points = interpolation_points(basis, request.method)
+            return Design.from_points(space, points, delta=delta)
+        if not request.steps.optimal:
+            points = basis.inputs.draw(self.n, Stream(request.key, 0).at(0))
+            z = z_of_rows(basis.values(points))
+            return Design(space, points, np.ones(self.n), z, delta, self.n, 1)
+        if len(request.keep) >= request.floor:
+            design = Design.from_points(space, request.keep, delta=delta)
+            if design.stable or request.has_budget:
                 return design
-        points, rounds = self._condition(list(winners))
-        if self._steps.subsamples:
-            points = self._subsample(points)
-        z = z_of_rows(space._rows(points))
-        return Design(space, points, space.weight(points), z, self._delta, self.n, rounds)
-
-    def _condition(self, winners: list[tuple[float, int]]) -> tuple[Floats, int]:
-        """Resample until the winner is stable. Returns its points, and the number of rounds."""
-        while self.needs_round(winners):
-            winners.append(self.search(len(winners), 0, self.n_candidates))
-        z, index = best = min(winners, default=(math.nan, 0))
-        if self._steps.conditions and z > self._delta and not self._has_budget:
-            raise ConditioningError(
-                f"no sample of n = {self.n} points reached delta = {self._delta} in "
-                f"{len(winners):,} rounds of {self.n_candidates:,}; the best had Z = {z:.4g}. "
-                "Raise n (or leave it out, for a size that is sure to do), delta or "
-                "n_resamples, or use method 'bls' to accept the best sample found"
-            )
-        stream = Stream(self._key, winners.index(best) if winners else 0)
-        return self._space._candidates(stream, self.n, index, index + 1)[0], max(1, len(winners))
-
-    def _subsample(self, pool: Floats) -> Floats:
-        space, kept = self._space, len(self._keep)
-        delta = None if self._has_budget else self._delta
-        rng = Stream(self._key, _SUBSAMPLING_ROUND).at(0)
-        points = np.concatenate([self._keep, pool])
-        rows = space._rows(points)
-        # Old points that crowd together can outweigh the pool. Enough new ones dilute them.
-        while kept and delta and z_of_rows(rows) > delta:
-            if 2 * rows.size > MAX_MATRIX_ENTRIES:
-                raise ConditioningError(
-                    f"the points in keep are so crowded that {len(points) - kept:,} new ones do "
-                    f"not bring Z down to {delta}; keep fewer of them"
-                )
-            points = np.concatenate([points, space._draw_optimal(len(points) - kept, rng)])
-            rows = space._rows(points)
-        floor = max(self._floor, kept)
-        return points[thin(rows, self._rule, floor, delta, self._effort, rng, kept)]
-
-    def _checked_keep(self, keep: ArrayLike | None) -> Floats:
-        points = _checks.points([] if keep is None else keep, self._space.n_inputs, "keep").copy()
-        if keep is None:
-            return points
-        if not self._steps.subsamples:
-            raise ValueError(f"keep needs method 'x-bls' or 's-bls', got {self._method!r}")
-        if self._has_budget and self._floor < len(points):
-            raise ValueError(
-                f"budget counts the kept points, so it must be at least {len(points)}, "
-                f"got {self._floor}"
-            )
-        self._space._inputs.require_inside("keep", points)
-        return points
-
-    def _candidate_size(self, n: int | None, eta: float) -> int:
-        m, floor = self._space.dim, self._floor
-        if self._steps.interpolates:
-            check_interpolable(self._space, self._method)
-            for name, size in ("n", n or m), ("budget" if self._has_budget else "n_min", floor):
-                if size != m:
-                    raise ValueError(
-                        f"{name} must be {m}, the dimension of the space, or be left out, for "
-                        f"interpolation at {self._method} points, got {size}"
-                    )
-            n = m
-        is_final = self._has_budget and not self._steps.subsamples
-        if n is not None:
-            n = _checks.point_count("n", n, m)
-            if is_final and n != floor:
-                raise ValueError(
-                    f"n must equal budget = {floor}, or be left out, for a method that "
-                    f"removes no points, got {n}"
-                )
-            if n < floor:
-                name = "budget" if self._has_budget else "n_min"
-                raise ValueError(f"n must be at least {name} = {floor}, got {n}")
-        elif is_final:
-            n = floor
-        else:
-            n = max(
-                floor, sample_size(m, delta=self._delta, eta=eta, n_resamples=self.n_candidates)
-            )
-        if n * m > MAX_MATRIX_ENTRIES:
-            raise ValueError(
-                f"n = {n:,} points for m = {m:,} functions need {8 * n * m / 1e9:,.0f} GB, above "
-                f"the limit of {8 * MAX_MATRIX_ENTRIES / 1e9:.0f} GB; lower the degree or n, "
-                "raise delta, or use a sparser index_set"
-            )
-        return n
+        points, rounds = _boosting.boosted_points(request, winners)
+        z = z_of_rows(basis.rows(points))
+        return Design(space, points, basis.weights(points), z, delta, self.n, rounds)

@@ -2,26 +2,27 @@
 
 import math
 
-from ._space import Space
-from ._stability import z_of_rows
-from ._streams import Stream
+from .._fits import z_of_rows
+from .._spaces import Basis, Stream
 
 _POINTS_PER_BATCH = 2**16
 # The screen rounds differently from z_of_rows. Near ties pass it, and z_of_rows alone decides.
 _MARGIN = 1e-9
 
 
-def resample(space: Space, stream: Stream, n: int, start: int, stop: int) -> tuple[float, int]:
+def best_candidate(
+    basis: Basis, stream: Stream, n: int, start: int, stop: int
+) -> tuple[float, int]:
     """The least Z among candidates start to stop - 1, and the first candidate that has it."""
     best_z, best = math.inf, start
-    batch = max(1, _POINTS_PER_BATCH // (n * space.n_inputs))
+    batch = max(1, _POINTS_PER_BATCH // (n * len(basis.inputs)))
     batch = 1 << (batch.bit_length() - 1)  # a power of two leaves no vector lane idle
     for first in range(start, stop, batch):
-        candidates = space._candidates(stream, n, first, min(first + batch, stop))
-        next_contender = space._screen(candidates)
+        candidates = basis.candidates(stream, n, first, min(first + batch, stop))
+        next_contender = basis.screen(candidates)
         i = 0 if first == start else next_contender(0, best_z + _MARGIN)
         while i < len(candidates):
-            z = z_of_rows(space._rows(candidates[i]))
+            z = z_of_rows(basis.rows(candidates[i]))
             if z < best_z:
                 best_z, best = z, first + i
             if best_z == 0:

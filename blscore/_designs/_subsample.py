@@ -3,16 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Floats, Ints, Seed
-from ._errors import warn
+from .. import _arguments
+from .._arguments import DELTA, EFFORT, Floats, Ints, Seed, bad_value
+from .._errors import warn
+from .._fits import z_of_rows
+from .._spaces import Space, basis_of
 from ._exchange import exchange
 from ._greedy import greedy
-from ._space import Space, checked_space
-from ._stability import DELTA, z_of_rows
 
 GREEDY_RULES = ("fast", "exact")
-EFFORT, MAX_EFFORT = 1000, 10**9
+MAX_EFFORT = 10**9
 # A step's Z comes from an updated matrix; this keeps the recomputed Z on the safe side of δ.
 _ROUNDING = 1e-12
 
@@ -45,28 +45,31 @@ def subsample(
     rng
         For ``"exchange"``; the greedy methods make no random choice.
     """
-    points = _checks.points(points, checked_space(space).n_inputs)
-    method = _checks.choice("method", method, (*GREEDY_RULES, "exchange"))
-    delta = _checks.fraction("delta", delta)
-    effort, rng = _checks.integer("effort", effort, 0, MAX_EFFORT), _checks.generator(rng)
+    basis = basis_of(space)
+    points = _arguments.points(points, space.n_inputs)
+    method = _arguments.choice("method", method, (*GREEDY_RULES, "exchange"))
+    delta = _arguments.fraction("delta", delta)
+    effort, rng = _arguments.integer("effort", effort, 0, MAX_EFFORT), _arguments.generator(rng)
     floor = smallest_size(space.dim, n_min, budget)
     if len(points) < floor:
         name = "budget" if budget else "n_min" if floor > space.dim else "the space's dimension"
         raise ValueError(f"points must have at least {floor} rows ({name}), got {len(points)}")
-    rows = space._rows(points)
+    rows = basis.rows(points)
     kept = thin(rows, method, floor, None if budget else delta, effort, rng)
-    if not budget and len(kept) == len(rows) and (z := z_of_rows(rows)) > delta:
-        warn(f"no point was removed: the points have Z = {z:.3g}, above delta = {delta}")
+    if not budget and len(kept) == len(rows):
+        z = z_of_rows(rows)
+        if z > delta:
+            warn(f"no point was removed: the points have Z = {z:.3g}, above delta = {delta}")
     return kept
 
 
 def smallest_size(m: int, n_min: int | None, budget: int | None) -> int:
     """The size at which removal must stop."""
-    floor = m if n_min is None else max(m, _checks.integer("n_min", n_min, 1))
+    floor = m if n_min is None else max(m, _arguments.integer("n_min", n_min, 1))
     if budget is None:
         return floor
-    if _checks.point_count("budget", budget, m) < floor:
-        raise ValueError(f"budget must be at least n_min = {n_min}, got {budget}")
+    if _arguments.point_count("budget", budget, m) < floor:
+        raise bad_value("budget", f"must be at least n_min = {n_min}, got {budget}")
     return int(budget)
 
 

@@ -15,8 +15,8 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from ._checks import Floats, Ints
-from ._jit import kernel
+from .._arguments import Floats, Ints
+from .._jit import kernel
 
 Singles = NDArray[np.float32]
 
@@ -55,7 +55,8 @@ def improve(
             pool, len(kept), fixed, 1 / (spectrum - barriers[:, None]), steps - used
         )
         kept, used = active[slots], used + max(made, 1)
-        visits[state := hash(frozenset(kept.tolist()))] += 1
+        state = hash(frozenset(kept.tolist()))
+        visits[state] += 1
         if visits[state] % _TRAPPED == 0:
             kept[rng.integers(fixed, len(kept))] = rng.choice(np.delete(active, slots))
 

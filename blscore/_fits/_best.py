@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Floats
-from ._space import Space, checked_space
+from .. import _arguments
+from .._arguments import Floats
+from .._spaces import Space, basis_of
 from ._surrogate import Surrogate
 
 
@@ -23,10 +23,8 @@ class BestApproximation:
     def error_of(self, other: Surrogate) -> float:
         """The RMS error of another surrogate in the same space, without evaluating f again."""
         ours = self.surrogate
-        probe = ours.space.sample_inputs(3, rng=0) if other.space is not ours.space else None
-        if other.coefficients.shape != ours.coefficients.shape or (
-            probe is not None and not np.allclose(other.space(probe), ours.space(probe))
-        ):
+        is_alike = other.coefficients.shape == ours.coefficients.shape
+        if not (is_alike and _is_same_space(other.space, ours.space)):
             raise ValueError(f"other must be a surrogate of one output in {ours.space!r}")
         return math.hypot(self.error, float(np.linalg.norm(other.coefficients - ours.coefficients)))
 
@@ -46,13 +44,21 @@ def best_approximation(
     >>> round(best.error**2, 10)
     2.0
     """
-    points, weights = checked_space(space).quadrature(n_nodes)
-    values = _checks.finite_array("f's values", f(points.copy()))
+    basis = basis_of(space)
+    points, weights = space.quadrature(n_nodes)
+    values = _arguments.finite_array("f's values", f(points.copy()))
     if values.shape not in (weights.shape, (len(weights), 1)):
         raise ValueError(f"f must return shape {weights.shape}, got {values.shape}")
     values, coefficients = values.ravel(), np.zeros(space.dim)
-    for block, basis in space._blocks(points):
-        coefficients += (weights[block] * values[block]) @ basis
+    for block, functions in basis.blocks(points):
+        coefficients += (weights[block] * values[block]) @ functions
     surrogate = Surrogate(space, coefficients, 0.0)
     error = np.linalg.norm(np.sqrt(weights) * (values - surrogate(points)))
     return BestApproximation(surrogate, float(error))
+
+
+def _is_same_space(one: Space, other: Space) -> bool:
+    if one is other:
+        return True
+    probes = other.sample_inputs(3, rng=0)
+    return np.allclose(one(probes), other(probes))

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg
 
-from . import _checks
-from ._checks import Floats
-from ._errors import warn
-from ._space import Space, checked_space
-from ._stability import DELTA, z_of_rows
+from .. import _arguments
+from .._arguments import DELTA, Floats
+from .._errors import warn
+from .._spaces import Space, basis_of
+from ._stability import z_of_rows
 from ._surrogate import Surrogate
 
 
@@ -46,7 +46,7 @@ class Design:
 
     def __post_init__(self) -> None:
         for name in ("points", "weights"):
-            object.__setattr__(self, name, _checks.read_only(getattr(self, name)))
+            object.__setattr__(self, name, _arguments.read_only(getattr(self, name)))
 
     def __repr__(self) -> str:
         verdict = "stable" if self.stable else "not stable"
@@ -68,25 +68,26 @@ class Design:
         delta: float = DELTA,
     ) -> "Design":
         """The design with these points, however they were chosen. `weights` is as for `fit`."""
-        points = _checks.points(points, checked_space(space).n_inputs)
-        space._inputs.require_inside("points", points)
-        n, delta = len(points), _checks.fraction("delta", delta)
+        basis = basis_of(space)
+        points = _arguments.points(points, space.n_inputs)
+        basis.inputs.require_inside("points", points)
+        n, delta = len(points), _arguments.fraction("delta", delta)
         if n < space.dim:
             raise ValueError(
                 f"points must have at least as many rows as the space has functions, "
                 f"{space.dim}, got {n}; add points or lower the degree"
             )
         if isinstance(weights, str):
-            if _checks.choice("weights", weights, ("optimal", "uniform")) == "optimal":
-                z = z_of_rows(space._rows(points))
+            if _arguments.choice("weights", weights, ("optimal", "uniform")) == "optimal":
+                z = z_of_rows(basis.rows(points))
                 return cls(space, points, space.weight(points), z, delta, n, 1)
             weights = np.ones(n)
-        weights = _checks.finite_array("weights", weights)
+        weights = _arguments.finite_array("weights", weights)
         if weights.shape != (n,):
             raise ValueError(f"weights must have shape ({n},), got {weights.shape}")
         if weights.min() < 0:
             raise ValueError(f"weights must not be negative, got {weights.min()}")
-        z = z_of_rows(space._basis(points) * np.sqrt(weights)[:, None])
+        z = z_of_rows(basis.values(points) * np.sqrt(weights)[:, None])
         return cls(space, points, weights, z, delta, n, 1)
 
     def fit(self, values: ArrayLike) -> Surrogate:
@@ -94,8 +95,9 @@ class Design:
 
         Rows with a NaN, from failed runs, are dropped with a warning, and Z is computed anew.
         """
-        values, m = _checks.values(values, len(self.points), gaps=True), self.space.dim
-        if (is_gap := np.isnan(values.reshape(len(values), -1).sum(axis=1))).any():
+        values, m = _arguments.values(values, len(self.points), gaps=True), self.space.dim
+        is_gap = np.isnan(values.reshape(len(values), -1).sum(axis=1))
+        if is_gap.any():
             return self._without(is_gap).fit(values[~is_gap])
         rows, roots = self._weighted_basis()
         # Pivoted QR: the normal equations would square the condition of an unstable fit.
@@ -112,7 +114,7 @@ class Design:
     def _weighted_basis(self) -> tuple[Floats, Floats]:
         # Where every basis function is zero the weight is infinite, and the point says nothing.
         roots = np.sqrt(np.where(np.isfinite(self.weights), self.weights, 0))
-        return self.space._basis(self.points) * roots[:, None], roots
+        return basis_of(self.space).values(self.points) * roots[:, None], roots
 
     def _without(self, is_gap: NDArray[np.bool_]) -> "Design":
         n, left = len(is_gap), int((~is_gap).sum())

@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._checks import Floats
-from ._errors import BlsWarning
-from ._measures import rebuilt
-from ._polynomial import PolynomialSpace
-from ._space import Space
-from ._subspace import Subspace
+from .. import _arguments
+from .._arguments import Floats
+from .._errors import BlsWarning
+from .._inputs import rebuilt
+from .._spaces import CombinedBasis, PolynomialSpace, ProductBasis, Space, Subspace, basis_of
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2 * 10**9
@@ -29,15 +27,17 @@ def write(
     # The basis is rebuilt on loading. Its values here show whether it came out the same.
     probes = space.sample_inputs(4, rng=0)
     arrays = arrays | {"probes": probes, "basis_at_probes": space(probes)}
-    while isinstance(space, Subspace):
-        inner = arrays.get("combinations", np.eye(space.dim))
-        arrays["combinations"], space = space._combinations @ inner, space._parent
-    if not isinstance(space, PolynomialSpace):
+    basis = basis_of(space)
+    while isinstance(basis, CombinedBasis):
+        inner = arrays.get("combinations", np.eye(basis.dim))
+        arrays["combinations"] = basis.combinations @ inner
+        basis = basis.parent
+    if not isinstance(basis, ProductBasis):
         raise ValueError(
-            f"a surrogate in a {type(space).__name__} cannot be saved, since the file holds no "
+            "a surrogate in a FunctionSpace cannot be saved, since the file holds no "
             "code; keep its coefficients, and build the space again from your functions"
         )
-    inputs = space._inputs
+    inputs = basis.inputs
     for name, measure in zip(inputs.names, inputs.measures, strict=True):
         if measure.source is None:
             raise ValueError(
@@ -49,7 +49,7 @@ def write(
         "inputs": [[n, m.source] for n, m in zip(inputs.names, inputs.measures, strict=True)],
         "correlation": None if inputs.correlation is None else inputs.correlation.tolist(),
     }
-    arrays |= {"indices": space.indices, "header": np.frombuffer(json.dumps(header).encode(), "u1")}
+    arrays |= {"indices": basis.indices, "header": np.frombuffer(json.dumps(header).encode(), "u1")}
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES - 10**4:
         raise ValueError(
             f"this surrogate is above the limit of {MAX_BYTES / 1e9:.0f} GB for a file"
@@ -96,12 +96,10 @@ def _surrogate_parts(
         space = Subspace(space, arrays["combinations"])
     if not np.allclose(space(arrays["probes"]), arrays["basis_at_probes"], rtol=1e-5, atol=1e-5):
         raise ValueError("its basis, built again here, differs from the one that was saved")
-    coefficients = _checks.values(arrays["coefficients"], space.dim)
+    coefficients = _arguments.values(arrays["coefficients"], space.dim)
     names = tuple(map(str, header["output_names"]))
-    if arrays["loo_error"].shape != coefficients.shape[1:] or len(names) not in (
-        0,
-        coefficients[0].size,
-    ):
+    are_names_complete = len(names) in (0, coefficients[0].size)
+    if arrays["loo_error"].shape != coefficients.shape[1:] or not are_names_complete:
         raise ValueError("its arrays disagree on the number of outputs")
     parts = {"coefficients": coefficients, "loo_error": arrays["loo_error"].astype(float)}
     return space, parts, float(header["z"]), names

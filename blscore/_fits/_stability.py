@@ -5,13 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Floats
-from ._space import Space, checked_space
+from .. import _arguments
+from .._arguments import DELTA, ETA, Floats, bad_value
+from .._spaces import Space, basis_of
 
-DELTA = 0.9
-ETA = 0.01
-N_RESAMPLES = 100
 MAX_RESAMPLES = 10**12
 
 
@@ -24,11 +21,11 @@ def sample_size(m: int, *, delta: float = DELTA, eta: float = ETA, n_resamples: 
     >>> sample_size(6), sample_size(6, n_resamples=100)
     (134, 48)
     """
-    m = _checks.integer("m", m, 1)
-    delta, eta = _checks.fraction("delta", delta), _checks.fraction("eta", eta)
-    n_resamples = _checks.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
+    m = _arguments.integer("m", m, 1)
+    delta, eta = _arguments.fraction("delta", delta), _arguments.fraction("eta", eta)
+    n_resamples = _arguments.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
     if delta < 1e-6:
-        raise ValueError(f"delta must be at least 1e-06 for a sample size to exist, got {delta}")
+        raise bad_value("delta", f"must be at least 1e-06 for a sample size to exist, got {delta}")
     return math.ceil(m * (math.log(2 * m) - math.log(eta) / n_resamples) / chernoff_rate(delta))
 
 
@@ -37,10 +34,11 @@ def stability(space: Space, points: ArrayLike) -> float:
 
     Near 0 is stable. Below 1, the least-squares fit is unique and its error is bounded.
     """
-    points = _checks.points(points, checked_space(space).n_inputs)
+    basis = basis_of(space)
+    points = _arguments.points(points, space.n_inputs)
     if not len(points):
         raise ValueError("points must have at least one row, got none")
-    return z_of_rows(space._rows(points))
+    return z_of_rows(basis.rows(points))
 
 
 def chernoff_rate(delta: float) -> float:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _saving
-from ._checks import Floats
-from ._errors import warn
-from ._space import Space
+from .. import _arguments
+from .._arguments import Floats
+from .._errors import warn
+from .._spaces import Basis, Space, basis_of
+from . import _saving
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,24 +51,24 @@ class Surrogate:
     _loo: Callable[[], Floats] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "coefficients", _checks.read_only(self.coefficients))
+        object.__setattr__(self, "coefficients", _arguments.read_only(self.coefficients))
 
     def __call__(self, x: ArrayLike) -> Floats:
         points = self._points(x)
         values = np.empty((len(points), *self.coefficients.shape[1:]))
-        for block, basis in self.space._blocks(points):
+        for block, basis in self._basis.blocks(points):
             np.matmul(basis, self.coefficients, out=values[block])
         return values
 
     @property
     def mean(self) -> Any:
         """Over the inputs' distribution: a number, or one for each output."""
-        return self.space._means @ self.coefficients
+        return self._basis.means @ self.coefficients
 
     @property
     def variance(self) -> Any:
         """Over the inputs' distribution: a number, or one for each output."""
-        means, mean = self.space._means, self.mean
+        means, mean = self._basis.means, self.mean
         # Not E[u²] - mean², which loses a small variance beside a large mean.
         centred = self.coefficients - np.multiply.outer(means, mean)
         missing = 1 - means @ means  # the part of the constants that lies outside the space
@@ -95,24 +96,28 @@ class Surrogate:
         gradient = np.empty((len(points), space.n_inputs, columns.shape[1]))
         size = max(16, 2**19 // space.dim)
         for start in range(0, len(points), size):
-            gradient[start : start + size] = space._gradient(points[start : start + size], columns)
+            block = slice(start, start + size)
+            gradient[block] = self._basis.gradient(points[block], columns)
         return gradient if self.coefficients.ndim == 2 else gradient[:, :, 0]
 
     def sobol_indices(self) -> SobolIndices:
         """How the variance divides among the inputs. It needs polynomials of independent inputs."""
-        if self.space._inputs.correlation is not None:
+        if self._basis.inputs.correlation is not None:
             raise ValueError(
                 "Sobol indices need independent inputs: with a correlation, the variance does "
                 "not divide among them in one way"
             )
-        indices, coefficients = self.space._as_products(self.coefficients)
+        products = self._basis.as_products(self.coefficients)
+        if products is None:
+            raise ValueError(f"Sobol indices need a space of polynomials, got {self.space!r}")
+        indices, coefficients = products
         involves, squares = (indices > 0).T, np.square(coefficients)
         order = involves.sum(axis=0)
         variance = (order > 0) @ squares
         # A variance at the level of rounding is none, and its shares would be noise.
         variance = np.where(variance > 1e-28 * squares.sum(axis=0), variance, np.inf)
         first, total = (involves & (order == 1)) @ squares, involves @ squares
-        shares = (_checks.read_only(part / variance) for part in (first, total))
+        shares = (_arguments.read_only(part / variance) for part in (first, total))
         return SobolIndices(self.space.input_names, *shares)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -120,12 +125,17 @@ class Surrogate:
         arrays = {"coefficients": self.coefficients, "loo_error": self._loo_or_nan()}
         _saving.write(path, self.space, arrays, {"z": self.z, "output_names": self.output_names})
 
+    @property
+    def _basis(self) -> Basis:
+        return basis_of(self.space)
+
     def _loo_or_nan(self) -> Floats:
         return self._loo() if self._loo else np.full(self.coefficients.shape[1:], np.nan)
 
     def _points(self, x: ArrayLike) -> Floats:
-        points = _checks.points(x, self.space.n_inputs, "x")
-        if outside := self.space._inputs.first_outside(points):
+        points = _arguments.points(x, self.space.n_inputs, "x")
+        outside = self._basis.inputs.first_outside(points)
+        if outside:
             warn(f"the surrogate is extrapolating: {outside}")
         return points
 

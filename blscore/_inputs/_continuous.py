@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from ._checks import Floats
+from .._arguments import Floats
 from ._families import Family, lanczos
 from ._recurrences import closed_form
 
@@ -156,9 +156,9 @@ class Continuous(Family):
         if np.isfinite(end):  # a gap in the density is not its end
             has_run_out = np.logical_and.accumulate(has_run_out[::-1])[::-1]
             has_run_out &= np.minimum(self._law.cdf(x), self._law.sf(x)) < 1e-15
-        return float(
-            x[has_run_out.argmax()] if has_run_out.any() else end if np.isfinite(end) else x[-1]
-        )
+        if has_run_out.any():
+            return float(x[has_run_out.argmax()])
+        return float(end if np.isfinite(end) else x[-1])
 
 
 def _nodes_in(edges: Floats) -> Floats:

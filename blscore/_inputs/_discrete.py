@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Floats
+from .._arguments import Floats
 from ._continuous import LOG_NEGLIGIBLE, far_in_the_tails
 from ._families import Family, lanczos
 from ._recurrences import closed_form

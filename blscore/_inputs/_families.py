@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from . import _checks
-from ._checks import Floats
+from .. import _arguments
+from .._arguments import Floats
 
 
 class Family(ABC):
@@ -131,4 +131,4 @@ def _gauss_rule(family: Family, n: int) -> tuple[Floats, Floats]:
         squares = map(np.square, family.polynomials(n - 1, nodes, np.ones(n)))
         total = functools.reduce(np.add, squares)
     is_felt = np.isfinite(total)
-    return _checks.read_only(nodes[is_felt]), _checks.read_only(1 / total[is_felt])
+    return _arguments.read_only(nodes[is_felt]), _arguments.read_only(1 / total[is_felt])

@@ -4,17 +4,16 @@ The basis is built in *working* coordinates. They are the inputs themselves, unl
 transformed or some are correlated.
 """
 
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from . import _checks
-from ._checks import Floats
-from ._errors import warn
+from .. import _arguments
+from .._arguments import Floats, GivenInput, at_fault, given_inputs
+from .._errors import warn
 from ._measures import measure_of
 
 MAX_INPUTS = 1000
@@ -22,18 +21,21 @@ MAX_INPUTS = 1000
 
 class Inputs:
     def __init__(self, given: Any, correlation: ArrayLike | None = None) -> None:
-        named = _named(given)
-        self.names = tuple(named)
-        self.correlation = _correlation(correlation, len(named))
+        with at_fault("inputs"):
+            named = _named(given)
+        self.names: tuple[str, ...] = tuple(each.name for each in named)
+        with at_fault("correlation"):
+            self.correlation = _correlation(correlation, len(named))
         is_linked = np.zeros(len(named), bool)
         if self.correlation is not None:
             is_linked = np.count_nonzero(self.correlation, axis=1) > 1
             self._factor = np.linalg.cholesky(self.correlation[np.ix_(is_linked, is_linked)])
         self._linked = np.flatnonzero(is_linked)
-        self.measures = tuple(
-            measure_of(*each, as_normal_score=bool(linked))
-            for each, linked in zip(named.values(), is_linked, strict=True)
-        )
+        with at_fault("inputs"):
+            self.measures = tuple(
+                measure_of(each.label, each.law, as_normal_score=bool(linked))
+                for each, linked in zip(named, is_linked, strict=True)
+            )
         self._warps = [(k, each.warp) for k, each in enumerate(self.measures) if each.warp]
         self._lattices = [(k, each.allowed) for k, each in enumerate(self.measures) if each.allowed]
         self._low, self._high = np.array([(each.low, each.high) for each in self.measures]).T
@@ -114,35 +116,30 @@ class Inputs:
         return None
 
     def require_inside(self, name: str, points: Floats) -> None:
-        if outside := self.first_outside(points):
+        outside = self.first_outside(points)
+        if outside:
             raise ValueError(f"{name} must lie within the declared inputs, but {outside}")
 
 
-def _named(inputs: Any) -> dict[str, tuple[str, Any]]:
-    """For each input's name: what to call it in an error, and what was given for it."""
-    if hasattr(inputs, "columns") and hasattr(inputs, "items"):  # a data frame
-        inputs = dict(inputs.items())
-    is_listed = isinstance(inputs, Sequence) and not isinstance(inputs, str)
-    is_column = is_listed and len(inputs) > 0 and all(isinstance(each, Real) for each in inputs)
-    if is_column or not (is_listed or isinstance(inputs, Mapping)):
-        return {"x1": ("inputs", inputs)}
-    if not 1 <= len(inputs) <= MAX_INPUTS:
-        raise ValueError(f"inputs must hold 1 to {MAX_INPUTS:,} distributions, got {len(inputs)}")
-    if is_listed:
-        return {f"x{k + 1}": (f"inputs[{k}]", each) for k, each in enumerate(inputs)}
-    if not all(isinstance(name, str) for name in inputs):
-        raise TypeError(f"inputs must have strings as names, got {list(inputs)!r}")
-    return {name: (f"inputs[{name!r}]", each) for name, each in inputs.items()}
+def _named(inputs: Any) -> list[GivenInput]:
+    named = given_inputs(inputs)
+    if not 1 <= len(named) <= MAX_INPUTS:
+        raise ValueError(f"inputs must hold 1 to {MAX_INPUTS:,} distributions, got {len(named)}")
+    names = [each.name for each in named]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"inputs must have strings as names, got {names!r}")
+    return named
 
 
 def _correlation(value: ArrayLike | None, d: int) -> Floats | None:
     if value is None:
         return None
-    matrix = _checks.finite_array("correlation", value)
+    matrix = _arguments.finite_array("correlation", value)
     if matrix.shape != (d, d):
         raise ValueError(f"correlation must have shape ({d}, {d}), got {matrix.shape}")
     if max(np.abs(matrix - matrix.T).max(), np.abs(matrix.diagonal() - 1).max()) > 1e-12:
         raise ValueError("correlation must be symmetric, with ones on its diagonal")
-    if (least := np.linalg.eigvalsh(matrix)[0]) < 1e-8:
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least < 1e-8:
         raise ValueError(f"correlation must be positive definite, but has eigenvalue {least:.3g}")
-    return _checks.read_only((matrix + matrix.T) / 2) if np.count_nonzero(matrix) > d else None
+    return _arguments.read_only((matrix + matrix.T) / 2) if np.count_nonzero(matrix) > d else None

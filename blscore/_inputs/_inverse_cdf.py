@@ -13,9 +13,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from ._checks import Floats, Ints
+from .._arguments import Floats, Ints
+from .._jit import kernel
 from ._families import Family
-from ._jit import kernel
 
 # The promise is 1e-8; the rest is room for error in the error estimate.
 _TOLERANCE = 5e-9

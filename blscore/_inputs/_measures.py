@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from . import _checks
-from ._checks import Floats
+from .. import _arguments
+from .._arguments import Floats, bad_value, is_stock, parameters_of, shape_names
 from ._continuous import Continuous, far_in_the_tails, has_heavy_tail
 from ._discrete import MAX_VALUES, Discrete, atoms
 from ._families import Family, Hermite, Legendre
@@ -58,11 +58,11 @@ def measure_of(name: str, given: Any, *, as_normal_score: bool = False) -> Measu
     if isinstance(given, stats.rv_histogram):
         return _continuous(name, given(), as_normal_score)
     if as_normal_score:
-        raise ValueError(f"correlation needs continuous inputs, but {name} is not one")
+        raise bad_value("correlation", f"needs continuous inputs, but {name} is not one")
     if isinstance(kind, stats.rv_discrete):
         return _discrete(name, given if hasattr(given, "dist") else given())
     if isinstance(given, numbers.Real | list | tuple) or hasattr(given, "__array__"):
-        data = np.atleast_1d(_checks.finite_array(name, given))
+        data = np.atleast_1d(_arguments.finite_array(name, given))
         if data.ndim != 1 or not data.size:
             raise ValueError(f"{name} must be one column of data, got shape {data.shape}")
         values, counts = np.unique(data, return_counts=True)
@@ -82,20 +82,19 @@ def rebuilt(source: dict[str, Any]) -> Any:
         return kind(*source["shapes"], **source["placement"])
     if source["is_exhaustive"]:
         return stats.rv_discrete(values=(source["values"], source["masses"]))
-    _checks.integer("the number of observations", int(sum(source["masses"])), 1, 10**8)
+    _arguments.integer("the number of observations", int(sum(source["masses"])), 1, 10**8)
     return np.repeat(source["values"], np.array(source["masses"], dtype=int))
 
 
 def _parameters(name: str, law: Any) -> tuple[str | None, tuple[float, ...], float, float]:
     """scipy's name (None for a class of the user's own), the shapes, loc and scale."""
     kind = law.dist
-    shapes = kind.shapes.replace(",", " ").split() if kind.shapes else []
-    given = dict(zip([*shapes, "loc", "scale"], law.args, strict=False)) | law.kwds
-    is_stock = type(getattr(stats, kind.name, None)) is type(kind)
+    shapes, given = shape_names(kind), parameters_of(law)
+    stock = kind.name if is_stock(kind) else None
     if any(np.ndim(value) for value in given.values()):
         if np.ndim(law.support()[0]):
             raise ValueError(f"{name} must have scalar parameters; give one distribution per input")
-        is_stock, shapes = False, []  # such as poisson_binom, whose one parameter is a list
+        stock, shapes = None, []  # such as poisson_binom, whose one parameter is a list
     loc, scale = float(given.get("loc", 0)), float(given.get("scale", 1))
     if not (math.isfinite(loc + scale) and scale > 0):
         raise ValueError(
@@ -108,7 +107,7 @@ def _parameters(name: str, law: Any) -> tuple[str | None, tuple[float, ...], flo
             f"{name} has scale {scale} at location {loc}, too narrow for double precision; "
             "shift the input nearer to zero"
         )
-    return kind.name if is_stock else None, tuple(float(given[key]) for key in shapes), loc, scale
+    return stock, tuple(float(given[key]) for key in shapes), loc, scale
 
 
 def _continuous(name: str, law: Any, as_normal_score: bool) -> Measure:
@@ -138,7 +137,8 @@ def _continuous(name: str, law: Any, as_normal_score: bool) -> Measure:
         return measure(family, loc, scale)
     with far_in_the_tails():
         has_variance = np.isfinite(law.var())
-    if has_variance and (scored := measure(Hermite(), warp=NormalScore(law))).usable_degree(4) == 4:
+    scored = measure(Hermite(), warp=NormalScore(law))
+    if has_variance and scored.usable_degree(4) == 4:
         return scored
     return measure(Legendre(), warp=Rank(law))
 
@@ -171,7 +171,8 @@ def _discrete(name: str, law: Any) -> Measure:
         masses[-1] += max(1 - masses.sum(), 0)
         ranks = np.cumsum(masses) - masses / 2
         return measure(Discrete(ranks, masses), warp=Table(values, ranks))
-    if (found := atoms(law)) is None:
+    found = atoms(law)
+    if found is None:
         raise ValueError(
             f"{name} takes more than {MAX_VALUES:,} values; describe it as a continuous input"
         )

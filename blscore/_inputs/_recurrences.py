@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._checks import Floats
+from .._arguments import Floats
 
 Recurrence = Callable[..., tuple[Floats, Floats]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from ._checks import Floats
+from .._arguments import Floats
 from ._continuous import far_in_the_tails
 
 

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.stats import qmc
 
-from . import _checks
-from ._checks import Floats
-from ._errors import warn
-from ._inputs import Inputs
-from ._inverse_cdf import inverse_cdf
+from .. import _arguments
+from .._arguments import Floats
+from .._errors import warn
+from .._inputs import Inputs, inverse_cdf
+from ._basis import Basis
 from ._space import Space
 
 _MAX_ENTRIES = 2**27  # nodes times functions, which is 1 GB
@@ -51,27 +51,16 @@ class FunctionSpace(Space):
         correlation: ArrayLike | None = None,
         n_nodes: int = 2**16,
     ) -> None:
-        self._inputs = Inputs(inputs, correlation)
+        joint = Inputs(inputs, correlation)
         listed = list(functions) if isinstance(functions, Sequence) else [functions]
         if not listed or not all(map(callable, listed)):
             raise TypeError(f"functions must be a function or a list of them, got {functions!r}")
-        self._functions = listed
-        power = (_checks.integer("n_nodes", n_nodes, 16, 2**22) - 1).bit_length()
-        self._nodes, weights = _cubature(self._inputs, power, seed=0)
-        m = self._raw(self._nodes[:2]).shape[1]
-        if not m <= len(weights) <= _MAX_ENTRIES // m:
-            raise ValueError(
-                f"n_nodes must be between {m} and {_MAX_ENTRIES // m:,} for {m} functions"
-            )
-        roots = np.sqrt(weights)
-        q, r = _checks.independent_qr("functions", self._raw(self._nodes) * roots[:, None])
-        self._mixing = linalg.solve_triangular(r, np.eye(m))
-        self._averages = roots @ q
-        self._cdf = np.cumsum(np.square(q).sum(axis=1))
-        self._cdf /= self._cdf[-1]
-        others, weights = _cubature(self._inputs, power, seed=1)
-        rows = self._basis(others) * np.sqrt(weights)[:, None]
-        self._error = float(np.linalg.norm(rows.T @ rows - np.eye(m), 2))
+        power = (_arguments.integer("n_nodes", n_nodes, 16, 2**22) - 1).bit_length()
+        basis = FunctionBasis(joint, listed, power)
+        super().__init__(basis)
+        others, weights = _cubature(joint, power, seed=1)
+        rows = basis.values(others) * np.sqrt(weights)[:, None]
+        self._error = float(np.linalg.norm(rows.T @ rows - np.eye(basis.dim), 2))
         if self._error > _DOUBTFUL:
             warn(
                 f"the basis is orthonormal only to {self._error:.2g}; raise n_nodes, and check "
@@ -79,26 +68,47 @@ class FunctionSpace(Space):
             )
 
     @property
-    def dim(self) -> int:
-        return len(self._mixing)
-
-    @property
     def orthonormality_error(self) -> float:
         """‖G - I‖₂ on a second, independent set of nodes. Z is uncertain by about this much."""
         return self._error
 
+
+class FunctionBasis(Basis):
+    """The functions, orthonormalised on 2^power weighted nodes."""
+
+    def __init__(
+        self, inputs: Inputs, functions: list[Callable[[Floats], ArrayLike]], power: int
+    ) -> None:
+        self.inputs, self._functions = inputs, functions
+        self._nodes, weights = _cubature(inputs, power, seed=0)
+        m = self._raw(self._nodes[:2]).shape[1]
+        if not m <= len(weights) <= _MAX_ENTRIES // m:
+            raise ValueError(
+                f"n_nodes must be between {m} and {_MAX_ENTRIES // m:,} for {m} functions"
+            )
+        roots = np.sqrt(weights)
+        q, r = _arguments.independent_qr("functions", self._raw(self._nodes) * roots[:, None])
+        self._mixing = linalg.solve_triangular(r, np.eye(m))
+        self._averages = roots @ q
+        self._cdf = np.cumsum(np.square(q).sum(axis=1))
+        self._cdf /= self._cdf[-1]
+
     @property
-    def _means(self) -> Floats:
+    def dim(self) -> int:
+        return len(self._mixing)
+
+    @property
+    def means(self) -> Floats:
         return self._averages
 
     @property
-    def _degrees(self) -> list[int]:
-        return [min(self.dim, 10)] * self.n_inputs
+    def degrees(self) -> list[int]:
+        return [min(self.dim, 10)] * len(self.inputs)
 
     def _raw(self, points: Floats) -> Floats:
         n, columns = len(points), []
         for function in self._functions:
-            values = _checks.finite_array("the values of functions", function(np.array(points)))
+            values = _arguments.finite_array("the values of functions", function(np.array(points)))
             if values.ndim > 2 or (values.ndim and len(values) != n):
                 raise ValueError(
                     f"functions must return shape ({n},) or ({n}, m), got {values.shape}"
@@ -106,23 +116,23 @@ class FunctionSpace(Space):
             columns.append(values if values.ndim else np.full(n, values))
         return np.column_stack(columns)
 
-    def _basis(self, points: Floats) -> Floats:
+    def values(self, points: Floats) -> Floats:
         return self._raw(points) @ self._mixing
 
-    def _draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
+    def draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
         return self._nodes[np.searchsorted(self._cdf, rng.random(n), side="right")]
 
-    def _gradient(self, points: Floats, coefficients: Floats) -> Floats:
+    def gradient(self, points: Floats, coefficients: Floats) -> Floats:
         """Central differences, one-sided at the edge of the support."""
-        gradient = np.zeros((len(points), self.n_inputs, coefficients.shape[1]))
+        gradient = np.zeros((len(points), len(self.inputs), coefficients.shape[1]))
         steps = 1e-5 * np.subtract(*np.quantile(self._nodes, [0.75, 0.25], axis=0))
         for k in np.flatnonzero(steps):
-            measure, left, right = self._inputs.measures[k], points.copy(), points.copy()
+            measure, left, right = self.inputs.measures[k], points.copy(), points.copy()
             left[:, k] = np.maximum(points[:, k] - steps[k], np.minimum(measure.low, points[:, k]))
             right[:, k] = np.minimum(
                 points[:, k] + steps[k], np.maximum(measure.high, points[:, k])
             )
-            change = (self._basis(right) - self._basis(left)) @ coefficients
+            change = (self.values(right) - self.values(left)) @ coefficients
             gradient[:, k] = change / (right - left)[:, [k]]
         return gradient
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Ints
+from .. import _arguments
+from .._arguments import Ints
 
 MAX_DIM = 200_000
 MAX_ENTRIES = 50_000_000
@@ -21,7 +21,7 @@ _RULES: dict[str, Callable[[Ints, Ints], Ints]] = {
 
 def named_indices(name: str, caps: list[int], degree: int) -> Ints:
     """The (m, d) indices of a named set, by increasing total degree; none above its input's cap."""
-    rule = _RULES[_checks.choice("index_set", name, _RULES)]
+    rule = _RULES[_arguments.choice("index_set", name, _RULES)]
     n_inputs, size = len(caps), _count(rule, caps, degree)
     limit = min(MAX_DIM, MAX_ENTRIES // n_inputs)
     if size > limit:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._checks import Floats, Ints
-from ._jit import kernel
+from .._arguments import Floats, Ints
+from .._jit import kernel
 
 _PANEL = 24  # rows of G per matrix product: enough for BLAS, few enough to give up early
 _CHUNK = 256  # points whose basis values are formed together, in the cache

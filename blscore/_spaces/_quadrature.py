@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from . import _checks
-from ._checks import Floats
-from ._inputs import Inputs
+from .. import _arguments
+from .._arguments import Floats
+from .._inputs import Inputs
 
 MAX_NODES, MAX_NODES_PER_INPUT = 2_000_000, 4000
 _USUAL_NODES = 250_000
@@ -22,7 +22,7 @@ def tensor_rule(inputs: Inputs, degrees: list[int], n_nodes: int | None) -> tupl
         counts = [max(min(2 * degree + 100, share), degree + 3) for degree in degrees]
     else:
         most = min(MAX_NODES_PER_INPUT, *(4 * family.max_degree for family in families))
-        counts = [_checks.integer("n_nodes", n_nodes, max(degrees) + 1, most)] * len(inputs)
+        counts = [_arguments.integer("n_nodes", n_nodes, max(degrees) + 1, most)] * len(inputs)
     counts = [
         int(f.n_values) if f.n_values < math.inf else n
         for f, n in zip(families, counts, strict=True)

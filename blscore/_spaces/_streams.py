@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from . import _checks
-from ._checks import Seed
+from .. import _arguments
+from .._arguments import Seed
 
 # Odd strides: generator states a large power of two apart would share their low bits.
 _ROUND_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
@@ -12,7 +12,7 @@ STRETCH = 0x9E3779B97F4B  # room for a candidate that takes an unknown number of
 
 def draw_key(rng: Seed) -> int:
     """The 128 bits behind all of a design's randomness."""
-    high, low = _checks.generator(rng).bit_generator.random_raw(2)
+    high, low = _arguments.generator(rng).bit_generator.random_raw(2)
     return int(high) << 64 | int(low)
 
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Floats, Ints
-from ._space import Space, checked_space
+from .. import _arguments
+from .._arguments import Floats, Ints
+from ._basis import Basis
+from ._space import Space, basis_of
 
 
 class Subspace(Space):
@@ -26,46 +27,57 @@ class Subspace(Space):
     """
 
     def __init__(self, parent: Space, combinations: ArrayLike) -> None:
-        self._parent = checked_space(parent, "parent")
-        matrix = _checks.finite_array("combinations", combinations)
+        parent_basis = basis_of(parent, "parent")
+        matrix = _arguments.finite_array("combinations", combinations)
         if matrix.ndim != 2 or len(matrix) != parent.dim or not 1 <= matrix.shape[1] <= parent.dim:
             raise ValueError(
                 f"combinations must have shape ({parent.dim}, m), with m from 1 to {parent.dim}, "
                 f"got {matrix.shape}"
             )
-        self._combinations = _checks.read_only(_checks.independent_qr("combinations", matrix)[0])
-        self._inputs = parent._inputs
+        orthonormal, _ = _arguments.independent_qr("combinations", matrix)
+        super().__init__(CombinedBasis(parent_basis, orthonormal))
+        self._parent = parent
 
     def __repr__(self) -> str:
         return f"<Subspace: {self.dim} functions in {self._parent!r}>"
 
+
+class CombinedBasis(Basis):
+    """Function j has column j of the orthonormal `combinations` as coefficients in `parent`."""
+
+    def __init__(self, parent: Basis, combinations: Floats) -> None:
+        self.parent, self.inputs = parent, parent.inputs
+        self.combinations = _arguments.read_only(combinations)
+
     @property
     def dim(self) -> int:
-        return self._combinations.shape[1]
+        return self.combinations.shape[1]
 
     @property
-    def _degrees(self) -> list[int]:
-        return self._parent._degrees
+    def degrees(self) -> list[int]:
+        return self.parent.degrees
 
     @property
-    def _means(self) -> Floats:
-        return self._parent._means @ self._combinations
+    def means(self) -> Floats:
+        return self.parent.means @ self.combinations
 
-    def _basis(self, points: Floats) -> Floats:
-        return self._parent._basis(points) @ self._combinations
+    def values(self, points: Floats) -> Floats:
+        return self.parent.values(points) @ self.combinations
 
-    def _gradient(self, points: Floats, coefficients: Floats) -> Floats:
-        return self._parent._gradient(points, self._combinations @ coefficients)
+    def gradient(self, points: Floats, coefficients: Floats) -> Floats:
+        return self.parent.gradient(points, self.combinations @ coefficients)
 
-    def _as_products(self, coefficients: Floats) -> tuple[Ints, Floats]:
-        return self._parent._as_products(self._combinations @ coefficients)
+    def as_products(self, coefficients: Floats) -> tuple[Ints, Floats] | None:
+        return self.parent.as_products(self.combinations @ coefficients)
 
-    def _draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
-        parent, accepted = self._parent, [np.empty((0, self.n_inputs))]
-        while (missing := n - sum(map(len, accepted))) > 0:
+    def draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
+        parent, missing = self.parent, n
+        accepted = [np.empty((0, len(self.inputs)))]
+        while missing > 0:
             count = math.ceil((missing + 2 * math.sqrt(missing)) * parent.dim / self.dim)
-            points = parent._draw_optimal(min(count, max(64, 2**20 // parent.dim)), rng)
+            points = parent.draw_optimal(min(count, max(64, 2**20 // parent.dim)), rng)
             # A projection is never longer than the vector, so this is a probability.
-            chance = np.square(parent._rows(points) @ self._combinations).sum(axis=1) / parent.dim
+            chance = np.square(parent.rows(points) @ self.combinations).sum(axis=1) / parent.dim
             accepted.append(points[rng.random(len(points)) < chance])
+            missing -= len(accepted[-1])
         return np.concatenate(accepted)[:n]

@@ -15,7 +15,7 @@ import pytest
 
 import blscore
 import blsflow
-from blsflow import _cluster_file
+from blsflow._cluster import read_cluster_file
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -46,7 +46,7 @@ def test_the_examples_run(name, bls, client, monkeypatch):
         else:
             (path := Path(f"example{number}.toml")).write_text(text, encoding="utf-8")
             if text.startswith("scheduler"):
-                assert _cluster_file.read(path).jobs == 8
+                assert read_cluster_file(path).jobs == 8
             else:
                 assert bls("run", path)[0] == 0
 

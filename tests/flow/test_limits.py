@@ -14,8 +14,10 @@ from scipy import stats
 
 import blscore
 import blsflow
-from blsflow import _cluster_file, _csv, _problem
+from blsflow._cluster import read_cluster_file
 from blsflow._errors import InputError
+from blsflow._files import _csv
+from blsflow._study import read_problem
 
 LINE = blscore.PolynomialSpace(UNIFORM, 1)
 
@@ -149,8 +151,8 @@ CLUSTER = 'scheduler = "slurm"\ncores = 1\nmemory = "1GB"\nwalltime = "1"\n'
 CLUSTER += 'setup = ["a"]\nlogs = "l"\nwait = "1h"\ntls = true\ndriver.cores = 1\n'
 READERS = {
     "study": (blsflow.Study.from_file, RICH_STUDY),
-    "problem": (_problem.read_problem, PROBLEM + "[design]\nbudget = 9\nmethod = 'bls'\n"),
-    "cluster": (_cluster_file.read, CLUSTER),
+    "problem": (read_problem, PROBLEM + "[design]\nbudget = 9\nmethod = 'bls'\n"),
+    "cluster": (read_cluster_file, CLUSTER),
 }
 
 

@@ -5,14 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plot
-    from ._evaluate import evaluate
-    from ._replay import replay
+    from ._analysis import summarize
+    from ._dispatch import build_design, evaluate
+    from ._driver import run
     from ._report import report
-    from ._results import failures, open_results
-    from ._run import run
-    from ._split import build_design
-    from ._study import Study
-    from ._summary import summarize
+    from ._store import failures, open_results
+    from ._study import Study, replay
     from ._trial import Trial
 
 __all__ = [
@@ -33,14 +31,14 @@ __all__ = [
 _MODULES = {
     "Study": "_study",
     "Trial": "_trial",
-    "build_design": "_split",
-    "evaluate": "_evaluate",
-    "failures": "_results",
-    "open_results": "_results",
-    "replay": "_replay",
+    "build_design": "_dispatch",
+    "evaluate": "_dispatch",
+    "failures": "_store",
+    "open_results": "_store",
+    "replay": "_study",
     "report": "_report",
-    "run": "_run",
-    "summarize": "_summary",
+    "run": "_driver",
+    "summarize": "_analysis",
 }
 
 

@@ -1,21 +1,14 @@
-"""Checks on the values of a settings file. Every message names the key."""
+"""Checks on the values of a settings file: the core's, and those that only a file needs."""
 
-import difflib
-import math
-import numbers
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
 
-from ._errors import InputError
+from blscore import _arguments
+from blscore._arguments import ArgumentError
 
+from ._errors import InputError, suggestion
 
-def suggestion(word: object, choices: Collection[str]) -> str:
-    """The nearest valid spelling, or else the valid ones."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(word).lower()[:100], by_lower_case, n=1)
-    if near:
-        return f"did you mean {by_lower_case[near[0]]!r}?"
-    return f"choose from {', '.join(list(choices)[:30])}" + (", ..." if len(choices) > 30 else "")
+_Value = TypeVar("_Value")
 
 
 def table(
@@ -33,19 +26,13 @@ def table(
     return dict(value)
 
 
-def whole(value: Any) -> Any:
-    """People write a million as 1e6, which TOML reads as a float."""
-    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**63
-    return int(value) if is_whole else value
-
-
 def integer(key: str, value: Any, low: int, high: int) -> int:
-    value = whole(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{key} must be an integer, got {value!r}")
-    if not low <= int(value) <= high:
-        raise InputError(f"{key} must be between {low:,} and {high:,}, got {value}")
-    return int(value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        value = int(value)  # people write a million as 1e6, which TOML reads as a float
+    whole = _by_core(_arguments.integer, key, value)
+    if not low <= whole <= high:
+        raise InputError(f"{key} must be between {low:,} and {high:,}, got {whole}")
+    return whole
 
 
 def seed(key: str, value: Any) -> int:
@@ -53,9 +40,7 @@ def seed(key: str, value: Any) -> int:
 
 
 def number(key: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{key} must be a finite number, got {value!r}")
-    return float(value) + 0.0  # and -0.0 becomes 0.0
+    return _by_core(_arguments.finite, key, value) + 0.0  # and -0.0 becomes 0.0
 
 
 def positive(key: str, value: Any) -> float:
@@ -65,9 +50,8 @@ def positive(key: str, value: Any) -> float:
 
 
 def fraction(key: str, value: Any) -> float:
-    if not 0 < number(key, value) < 1:
-        raise InputError(f"{key} must lie strictly between 0 and 1, got {value}")
-    return float(value)
+    number(key, value)
+    return _by_core(_arguments.fraction, key, value)
 
 
 def boolean(key: str, value: Any) -> bool:
@@ -88,3 +72,11 @@ def choice(key: str, value: Any, choices: Collection[str]) -> str:
     if text(key, value) not in choices:
         raise InputError(f"{key} cannot be {value!r}; {suggestion(value, choices)}")
     return str(value)
+
+
+def _by_core(check: Callable[[str, Any], _Value], key: str, value: Any) -> _Value:
+    """In a file, a value of the wrong type is bad input like any other."""
+    try:
+        return check(key, value)
+    except ArgumentError as error:
+        raise InputError(str(error)) from None

@@ -10,6 +10,7 @@ from oracles import GAUSSIAN, UNIFORM, z_of
 from spaces import SPACES
 
 import blscore as bls
+from blscore._spaces import basis_of
 
 METHODS = ["sls", "owls", "bls", "c-bls", "s-bls", "x-bls"]
 SPACE = SPACES["legendre"]
@@ -92,7 +93,7 @@ def test_the_screen_passes_the_candidates_below_the_bar(name, n):
     space = SPACES[name]
     candidates = space.sample_optimal(300 * n, rng=0).reshape(300, n, -1)
     z = np.array([z_of(space, candidate) for candidate in candidates])
-    next_contender = space._screen(candidates)
+    next_contender = basis_of(space).screen(candidates)
     for bar in np.quantile(z, [0.02, 0.5, 0.9]):
         passed = {next_contender(start, bar) for start in range(301)} - {300}
         slack = 1e-3 if space.dim > 12 else 0  # the margin for single precision

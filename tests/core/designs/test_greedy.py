@@ -7,7 +7,7 @@ from scipy import linalg
 from spaces import SPACES
 
 import blscore as bls
-from blscore._greedy import best_removal
+from blscore._designs._greedy import best_removal
 
 
 def tried_points(space, points, method):

@@ -8,25 +8,30 @@ import pytest
 
 import blscore
 import blsflow
-from blsflow import _published, _shipped
-from blsflow._layout import stored_study
+from blsflow._analysis import _published
+from blsflow._files import shipped_folder, shipped_studies
+from blsflow._store import stored_study
+from blsflow._study import read_study_file
 
-PUBLISHED = pd.read_csv(_shipped.folder() / "paper" / "published.csv", dtype={"example": str})
+PUBLISHED = pd.read_csv(shipped_folder() / "paper" / "published.csv", dtype={"example": str})
 
 
 def up_to_degree(name, top):
     study = blsflow.Study.from_file(f"paper/{name}")
-    swept = study._sweep.swept | {"degree": [p for p in study._sweep.swept["degree"] if p <= top]}
-    study._sweep = dataclasses.replace(study._sweep, swept=swept)
+    sweep = study._checked.sweep
+    swept = sweep.swept | {"degree": [p for p in sweep.swept["degree"] if p <= top]}
+    study._checked = dataclasses.replace(
+        study._checked, sweep=dataclasses.replace(sweep, swept=swept)
+    )
     return study
 
 
 def test_the_studies_cover_all_440_cells():
     cells = {
         (name, cell["degree"], cell.get("noise", 0), cell["method"])
-        for name in _shipped.names()
+        for name in shipped_studies()
         if name.startswith("paper/example")
-        for cell in blsflow.Study.from_file(name)._sweep
+        for cell in read_study_file(name).sweep
     }
     published = PUBLISHED.fillna(0).itertuples()
     assert cells == {

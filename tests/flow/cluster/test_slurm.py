@@ -10,7 +10,10 @@ from harness import assert_same_values, count_done, started, wait_until, write_m
 
 import blsflow
 
-pytestmark = pytest.mark.skipif(not os.environ.get("BLS_TEST_SLURM"), reason="see tests/slurm.sh")
+pytestmark = [
+    pytest.mark.skipif(not os.environ.get("BLS_TEST_SLURM"), reason="see tests/slurm.sh"),
+    pytest.mark.xdist_group("slurm"),  # they share one queue
+]
 
 
 def write_cluster(rest="", cores=1):

@@ -14,8 +14,10 @@ from scipy import stats
 import blscore
 import blsflow
 from blsflow import Study
-from blsflow._batches import _divide
-from blsflow._tasks import Segment
+from blsflow._dispatch import _cost
+from blsflow._driver._batches import _divide
+from blsflow._study import checked_study
+from blsflow._trial import Experiment, Segment
 
 UNIFORM = stats.uniform(-1, 2)
 
@@ -61,7 +63,7 @@ def test_methods_share_their_test_points():
     seen = []
     study = Study.from_file(write_study(problem="n_test = 77"))
     for number, method in (0, "owls"), (0, "s-bls"), (1, "owls"):
-        experiment = blsflow._trial.Experiment(study._recipe, {"degree": 2, "method": method})
+        experiment = Experiment(checked_study(study).recipe, {"degree": 2, "method": method})
         experiment.load()
         experiment._function = lambda x: seen.append(x) or x[:, 0]
         experiment.run(number)
@@ -164,7 +166,7 @@ def test_workers_of_another_version_are_refused(run, client):
 @pytest.fixture
 def split_early(monkeypatch):
     """Count a few milliseconds as heavy, so that small searches are split."""
-    monkeypatch.setattr(blsflow._cost, "BATCH_SECONDS", 2e-3)
+    monkeypatch.setattr(_cost, "BATCH_SECONDS", 2e-3)
 
 
 def count_pieces(client):

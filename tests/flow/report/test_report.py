@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 import blscore
 import blsflow
 from blsflow import plot
-from blsflow._layout import stored_study
-from blsflow._report import study_file
+from blsflow._report._report import study_file
+from blsflow._store import stored_study
 
 MARKUP = "<script>document.title='run'</script> $\\alpha{$ & <b>"
 RECORD = "record = ['points', 'quadrature_error', 'best_error']"

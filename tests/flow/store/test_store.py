@@ -13,10 +13,9 @@ import zarr
 from harness import assert_same_values, write_model, write_study
 
 import blsflow
-from blsflow import Study, _location, _lock
-from blsflow._fingerprint import fingerprint
-from blsflow._location import Location
-from blsflow._writer import open_writer
+from blsflow._code._fingerprint import fingerprint
+from blsflow._store import Location, _location, _lock, open_writer
+from blsflow._study import read_study_file
 
 LARGER = {"trials": 9, "degree": [1, 2, 3, 4], "method": ["a-longer-label", "owls", "s-bls"]}
 LARGER["rest"] = "[methods.a-longer-label]\nmethod = 'bls'\ndelta = 0.5"
@@ -110,12 +109,12 @@ def test_what_is_not_our_store_is_refused_and_untouched(run):
 
 @pytest.mark.parametrize("store", ["out.zarr", "memory://stores/locked.zarr"])
 def test_a_store_in_use_is_refused_but_can_be_read(run, store):
-    study = Study.from_file(write_study())
+    study = read_study_file(write_study())
     with open_writer(Location(store), study):
         with pytest.raises(ValueError, match="in use by process"):
-            run(study, store)
+            run("study.toml", store)
         assert blsflow.open_results(store).z.isnull().all()
-    assert (run(study, store).status == 1).all()
+    assert (run("study.toml", store).status == 1).all()
 
 
 def test_a_lease_from_another_machine_counts_only_while_it_is_renewed(run, monkeypatch):
@@ -153,7 +152,7 @@ def disk_full_after(count, monkeypatch):
 @pytest.mark.parametrize("is_new", [True, False], ids=["creation", "extension"])
 def test_a_stop_after_any_single_write_is_repaired(run, monkeypatch, is_new):
     first = run(write_study(trials=2), "first.zarr")
-    study = Study.from_file(write_study(**LARGER))
+    study = read_study_file(write_study(**LARGER))
 
     def grow():
         with open_writer(Location("out.zarr"), study):
@@ -180,7 +179,7 @@ def test_a_stop_after_any_single_write_is_repaired(run, monkeypatch, is_new):
 @pytest.mark.parametrize("count", [0, 3, 6, 9])
 def test_a_full_disk_stops_the_run_and_loses_nothing(run, monkeypatch, count):
     run(write_study(), trials=1)
-    with open_writer(Location("out.zarr"), Study.from_file("study.toml")):
+    with open_writer(Location("out.zarr"), read_study_file("study.toml")):
         pass
     with disk_full_after(count, monkeypatch), pytest.raises(RuntimeError, match="No space left"):
         run("study.toml")

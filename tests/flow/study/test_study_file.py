@@ -7,7 +7,8 @@ from scipy import stats
 
 import blsflow
 from blsflow import Study
-from blsflow._shipped import names
+from blsflow._files import shipped_studies
+from blsflow._study import read_study_file
 
 
 @pytest.mark.parametrize(
@@ -71,9 +72,9 @@ def test_a_huge_sweep_is_refused_before_it_is_listed():
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
 def test_a_file_saved_on_windows_is_the_same_study(encoding):
     path = Path(write_study(top='description = "déjà vu"'))
-    clean = Study.from_file(path)._describe()
+    clean = read_study_file(path).describe()
     path.write_bytes(path.read_text("utf-8").replace("\n", "\r\n").encode(encoding))
-    assert Study.from_file(path)._describe() == clean
+    assert read_study_file(path).describe() == clean
 
 
 @pytest.mark.parametrize(
@@ -107,6 +108,6 @@ def test_a_model_that_cannot_be_imported_is_bad_input(source):
         Study.from_file(write_study(function="model.py:f"))
 
 
-@pytest.mark.parametrize("name", names())
+@pytest.mark.parametrize("name", shipped_studies())
 def test_shipped_studies_are_valid(name):
     assert Study.from_file(name).name == name.rpartition("/")[2]

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from . import _shipped, _tables
-from ._extension import Description, differences
-from ._study import Study
+from .._files import shipped_folder, shipped_studies
+from .._store import differences
+from .._study import Description, read_study_file
+from . import _tables
 
 VERDICTS = AGREES, BETTER, WORSE, NOT_COMPARABLE = "agrees", "better", "worse", "not comparable"
 ERROR_TOLERANCE, SIZE_TOLERANCE = 0.25, 0.1
@@ -53,9 +54,9 @@ class Comparison(NamedTuple):
 
 def is_from_paper(study: Description) -> bool:
     """Whether a store holds a shipped study of the paper, with any seed and number of trials."""
-    if f"paper/{study['name']}" not in _shipped.names():
+    if f"paper/{study['name']}" not in shipped_studies():
         return False
-    shipped = Study.from_file(_shipped.names()[f"paper/{study['name']}"])._describe()
+    shipped = read_study_file(shipped_studies()[f"paper/{study['name']}"]).describe()
     return not any(differences(shipped | {"seed": study["seed"]}, study))
 
 
@@ -76,7 +77,7 @@ def compare(study: Description, summary: xr.Dataset) -> list[Comparison]:
     return comparisons
 
 
-def table(name: str, comparisons: list[Comparison]) -> tuple[_tables.Table, list[str]]:
+def side_by_side(name: str, comparisons: list[Comparison]) -> tuple[_tables.Table, list[str]]:
     """The side-by-side table, and the notes that its last column numbers."""
     notes = list(dict.fromkeys(cause for each in comparisons for cause in each.causes))
     keys = [key for key in ("degree", "m", "noise", "method") if key in comparisons[0].ours]
@@ -102,7 +103,7 @@ def table(name: str, comparisons: list[Comparison]) -> tuple[_tables.Table, list
 
 @functools.cache
 def _cells() -> dict[tuple[str, str], dict[tuple[int, float, str], Any]]:
-    frame = pd.read_csv(_shipped.folder() / "paper" / "published.csv", dtype={"example": str})
+    frame = pd.read_csv(shipped_folder() / "paper" / "published.csv", dtype={"example": str})
     return {
         key: {(row.degree, row.sigma, row.method): row for row in group.itertuples()}
         for key, group in frame.fillna({"sigma": 0.0}).groupby(["example", "regime"])

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import _intervals, _values
-from ._errors import InputError
-from ._precision import per_look
-from ._results import counts, precision_of
-from ._variables import DONE
+from .. import _statistics, _values
+from .._errors import InputError
+from .._statistics import per_look
+from .._store import counts, precision_of
+from .._trial import DONE
 
 
 def summarize(
@@ -51,7 +51,7 @@ def summarize(
     summary = counts(results).assign_coords(quantile=levels)
     estimates: dict[str, Any] = {}
 
-    def add(name: str, dims: tuple[Hashable, ...], estimate: _intervals.Estimate) -> None:
+    def add(name: str, dims: tuple[Hashable, ...], estimate: _statistics.Estimate) -> None:
         for suffix, values in zip(("", "_low", "_high"), estimate, strict=True):
             estimates[name + suffix] = dims, values
 
@@ -59,15 +59,15 @@ def summarize(
         if (is_done & results["z"].isnull()).any():
             raise InputError("the results are damaged: some finished trials have no value of z")
         stable = (is_done & (results["z"] <= results["delta"])).sum("trial").transpose(*dims)
-        add("p_stable", dims, _intervals.proportion(stable.values, summary["done"].values, level))
+        add("p_stable", dims, _statistics.proportion(stable.values, summary["done"].values, level))
     if versus is not None:
         summary["pairs"] = (is_done & is_done.sel(baseline, drop=True)).sum("trial")
     for name, values in _variables(results, is_done):
-        add(name, (*dims, "quantile"), _intervals.quantiles(values.values, levels, level))
-        add(f"{name}_mean", dims, _intervals.mean(values.values, level))
+        add(name, (*dims, "quantile"), _statistics.quantiles(values.values, levels, level))
+        add(f"{name}_mean", dims, _statistics.mean(values.values, level))
         if versus is not None:
             paired = values - values.sel(baseline, drop=True)
-            add(f"{name}_diff", dims, _intervals.mean(paired.values, level))
+            add(f"{name}_diff", dims, _statistics.mean(paired.values, level))
     summary = summary.assign(estimates)
     summary.attrs = {"confidence": confidence} | ({"versus": versus} if versus else {})
     return summary
@@ -92,4 +92,4 @@ def _variables(results: xr.Dataset, is_done: xr.DataArray) -> Any:
             values = lazy.transpose(*is_done.dims).compute().where(is_done)
             yield name, values
             if str(name).endswith("error") and f"log10_{name}" not in results:
-                yield f"log10_{name}", values.copy(data=_intervals.log10(values.values))
+                yield f"log10_{name}", values.copy(data=_statistics.log10(values.values))

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ._text import inert, printable
+from .._errors import printable
+from .._files import inert
 
 Row = dict[str, Any]
 _LATEX = str.maketrans(

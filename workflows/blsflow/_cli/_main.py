@@ -12,8 +12,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._errors import InputError, RunError
-from ._text import printable
+from .._errors import InputError, RunError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -94,8 +93,8 @@ def _add_run_commands(command: Any) -> None:
     replay.add_argument("cell", nargs="+", metavar="KEY=VALUE", help="trial=N, and each swept key")
     replay.add_argument("--pdb", action="store_true", help="open the debugger if it raises")
 
-    command("list", "_shipped:list_command", "list the shipped studies")
-    new = command("new", "_shipped:new_command", "write a study file to start from")
+    command("list", "_template_commands:list_studies", "list the shipped studies")
+    new = command("new", "_template_commands:new", "write a study file to start from")
     new.add_argument("file", nargs="?", default="study.toml", help="default: study.toml")
     new.add_argument(
         "--from",

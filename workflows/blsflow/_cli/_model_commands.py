@@ -12,44 +12,44 @@ import numpy as np
 
 import blscore
 
-from . import _csv, _options, _values
-from ._errors import InputError, RunError, located
-from ._functions import Floats
-from ._problem import read_problem
-from ._progress import say
-from ._tables import Table
+from .. import _files, _values
+from .._analysis import Table
+from .._errors import InputError, RunError, located
+from .._problem import Floats
+from .._progress import say
+from .._study import read_problem
+from .._trial import Size, checked_setting
 
 # Subsampling stops just below its bound on Z, which a table's rounding could then cross.
 _ROOM_FOR_ROUNDING = 0.99
 
 
 def design(arguments: Namespace) -> int:
-    _csv.require_new(arguments.output)
-    space, seed, options = read_problem(Path(arguments.problem))
-    for name in "budget", "n_min":
-        if (text := getattr(arguments, name)) is not None:
-            flag = f"--{name.replace('_', '-')}"
-            options[name] = _options.checked(flag, name, int(text) if text.isdecimal() else text)
+    _files.require_new(arguments.output)
+    space, seed, settings = read_problem(Path(arguments.problem))
+    if arguments.budget is not None:
+        settings = dataclasses.replace(settings, budget=_size("--budget", arguments.budget))
+    if arguments.n_min is not None:
+        settings = dataclasses.replace(settings, n_min=_size("--n-min", arguments.n_min))
     seed = seed if arguments.seed is None else _values.seed("--seed", arguments.seed)
-    entropy, have = [seed], 0
+    entropy, keep = [seed], None
     if arguments.have:
         points, values, _ = _read_runs(arguments.have, space, arguments.outputs)
-        options["keep"] = _in_order(points[~np.isnan(values).any(axis=1)])
-        have = len(options["keep"])
+        keep = _in_order(points[~np.isnan(values).any(axis=1)])
         # Another stream than before, or the run that failed would be proposed again.
         entropy.append(zlib.crc32(_in_order(points).tobytes()) + 1)
+    have = 0 if keep is None else len(keep)
     with located(arguments.problem):
-        delta = _values.fraction("design.delta", options.get("delta", _options.DEFAULTS["delta"]))
-        is_enough = have >= space.dim and blscore.stability(space, options["keep"]) <= delta
-        if (
-            options.get("method", _options.DEFAULTS["method"]) in ("x-bls", "s-bls")
-            and not is_enough
-        ):
+        delta = _values.fraction("design.delta", settings.delta)
+        is_enough = (
+            keep is not None and have >= space.dim and blscore.stability(space, keep) <= delta
+        )
+        options = settings.design_options(space.dim)
+        if settings.method in ("x-bls", "s-bls") and not is_enough:
             options["delta"] = _ROOM_FOR_ROUNDING * delta
+        rng = np.random.default_rng(entropy)
         try:
-            made = blscore.build_design(
-                space, **_options.with_sizes(options, space.dim), rng=np.random.default_rng(entropy)
-            )
+            made = blscore.build_design(space, settings.method, **options, keep=keep, rng=rng)
         except blscore.ConditioningError as error:
             raise RunError(str(error)) from None
     new = made.points[have:]
@@ -57,11 +57,12 @@ def design(arguments: Namespace) -> int:
     if not len(new):
         say(f"No more points are needed: the {have} runs give {verdict}.")
         return 0
-    _csv.write_table(arguments.output, space.input_names, new.tolist())
+    _files.write_table(arguments.output, space.input_names, new.tolist())
     addition = f", to add to {have} runs" if have else ""
     where = "stdout" if arguments.output == "-" else arguments.output
     say(f"Wrote {len(new)} points to {where}{addition}; {verdict}.")
-    if repeats := len(made.points) - len(np.unique(made.points, axis=0)):
+    repeats = len(made.points) - len(np.unique(made.points, axis=0))
+    if repeats:
         say(f"{repeats} rows are repeats. Keep them, as weights, and copy their results.")
     files = shlex.join([arguments.problem, *(arguments.have or []), where])
     say(f"Add a column for each result, then: bls fit {files}")
@@ -72,8 +73,8 @@ def fit(arguments: Namespace) -> int:
     try:
         blscore.load(arguments.output)  # an earlier model may be replaced
     except (ValueError, OSError):
-        _csv.require_new(arguments.output)
-    space, _, options = read_problem(Path(arguments.problem))
+        _files.require_new(arguments.output)
+    space, _, settings = read_problem(Path(arguments.problem))
     points, values, names = _read_runs(arguments.results, space, arguments.outputs)
     if not names:
         raise InputError(f"{arguments.results[0]}: no column beside the inputs holds a number")
@@ -87,11 +88,10 @@ def fit(arguments: Namespace) -> int:
             f"Lower the degree, or get the missing points with: {more}"
         )
     with located(arguments.results[0]):
-        weights = "uniform" if options.get("method") == "sls" else "optimal"
-        delta = options.get("delta", _options.DEFAULTS["delta"])
-        surrogate = blscore.Design.from_points(space, points, weights=weights, delta=delta).fit(
-            values
-        )
+        weights = "uniform" if settings.method == "sls" else "optimal"
+        delta = settings.delta
+        made = blscore.Design.from_points(space, points, weights=weights, delta=delta)
+        surrogate = made.fit(values)
     surrogate = dataclasses.replace(surrogate, output_names=tuple(names))
     print(f"{usable} runs, {_verdict(space, surrogate.z, delta)}")
     print(*(f"\n{table}" for table in _findings(surrogate)), sep="\n", flush=True)
@@ -104,7 +104,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def predict(arguments: Namespace) -> int:
-    _csv.require_new(arguments.output)
+    _files.require_new(arguments.output)
     try:
         surrogate = blscore.load(arguments.model)
     except OSError as error:
@@ -112,12 +112,16 @@ def predict(arguments: Namespace) -> int:
     except ValueError as error:
         raise InputError(str(error)) from None
     inputs = surrogate.space.input_names
-    points, _ = _read_points(_csv.read_sheet(Path(arguments.points), inputs), inputs)
+    points, _ = _read_points(_files.read_sheet(Path(arguments.points), inputs), inputs)
     count = surrogate.coefficients[0].size
     names = surrogate.output_names or [f"y{k + 1}" if count > 1 else "y" for k in range(count)]
     rows = np.column_stack([points, surrogate(points)])
-    _csv.write_table(arguments.output, [*inputs, *names], rows.tolist())
+    _files.write_table(arguments.output, [*inputs, *names], rows.tolist())
     return 0
+
+
+def _size(flag: str, text: str) -> Size:
+    return checked_setting(flag, "budget", int(text) if text.isdecimal() else text)
 
 
 def _verdict(space: blscore.Space, z: float, delta: float) -> str:
@@ -155,26 +159,27 @@ def _read_runs(
 ) -> tuple[Floats, Floats, list[str]]:
     """The points, results and result names of one or more tables."""
     inputs = space.input_names
-    sheets = [_csv.read_sheet(Path(file), inputs) for file in files]
+    sheets = [_files.read_sheet(Path(file), inputs) for file in files]
     names = outputs or _result_names(sheets[0], inputs)
     parts = [_read_points(sheet, inputs, names, space.support) for sheet in sheets]
     points, values = (np.concatenate(each) for each in zip(*parts, strict=True))
     return points, values, names
 
 
-def _result_names(sheet: _csv.Sheet, inputs: tuple[str, ...]) -> list[str]:
-    taken = {"", *map(_csv.name_key, inputs)}
-    others = [name for name in sheet.names if _csv.name_key(name) not in taken]
+def _result_names(sheet: _files.Sheet, inputs: tuple[str, ...]) -> list[str]:
+    taken = {"", *map(_files.name_key, inputs)}
+    others = [name for name in sheet.names if _files.name_key(name) not in taken]
     names = [name for name in others if sheet.holds_numbers(name)]
     if others and not names:
         raise InputError(f"{sheet.path}: there is no number yet in {', '.join(others[:10])}")
-    if ignored := [name for name in others if name not in names]:
+    ignored = [name for name in others if name not in names]
+    if ignored:
         say(f"Left out, as they hold no number: {', '.join(map(repr, ignored))}")
     return names
 
 
 def _read_points(
-    sheet: _csv.Sheet,
+    sheet: _files.Sheet,
     inputs: tuple[str, ...],
     outputs: list[str] | None = None,
     support: Floats | None = None,
@@ -182,13 +187,17 @@ def _read_points(
     numbers, rounding = sheet.numbers([*inputs, *(outputs or [])])
     points, values = numbers[:, : len(inputs)], numbers[:, len(inputs) :]
     is_used = np.count_nonzero(~np.isnan(numbers), axis=1) > 0
-    for row, k in np.argwhere(np.isnan(points) & is_used[:, None])[:1]:
+    gaps = np.argwhere(np.isnan(points) & is_used[:, None])
+    if len(gaps):
+        row, k = gaps[0]
         raise sheet.error(row, f"{inputs[k]} has no value; fill it in, or delete the row")
     if support is not None:
         inside = np.clip(points, *support.T)
         # Rounding may have put a point just beyond an end that has more digits, such as π.
         allowed = np.minimum(rounding[:, : len(inputs)], 0.01 * np.abs(points)) * (1 + 1e-9)
-        for row, k in np.argwhere(np.abs(points - inside) > allowed)[:1]:
+        outside = np.argwhere(np.abs(points - inside) > allowed)
+        if len(outside):
+            row, k = outside[0]
             low, high = support[k]
             raise sheet.error(
                 row, f"{inputs[k]} is {points[row, k]:.15g}, outside [{low:.15g}, {high:.15g}]"

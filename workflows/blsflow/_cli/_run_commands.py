@@ -7,19 +7,16 @@ import traceback
 from argparse import Namespace
 from pathlib import Path
 
-from . import _shipped, _tables, _values
-from ._errors import InputError
-from ._location import Location
-from ._progress import say
-from ._replay import replay_with_record
-from ._results import open_results
-from ._run import drive
-from ._study import Study
-from ._summary import summarize
-from ._sweep import MAX_RECORDS
-from ._trial import Experiment
-from ._workers import Workers
-from ._writer import target
+from .. import _analysis, _values
+from .._analysis import summarize
+from .._cluster import Workers, driver_job, read_cluster_file, submit_job
+from .._driver import drive
+from .._errors import InputError
+from .._files import study_group
+from .._progress import say
+from .._store import Location, open_results, target
+from .._study import MAX_RECORDS, CheckedStudy, read_study_file, replay_with_record
+from .._trial import Experiment
 
 
 def run(arguments: Namespace) -> int:
@@ -31,7 +28,7 @@ def run(arguments: Namespace) -> int:
                 study, location, workers, retry_failed=arguments.retry_failed, progress=True
             )
             summary = summarize(open_results(location.name), quantiles=[0.1, 0.9])
-            print(_tables.overview(summary, study.name), flush=True)
+            print(_analysis.overview(summary, study.name), flush=True)
             say(f"Results are in {location}")
             for doubt in outcome.doubts():
                 say(f"bls: {doubt}; see: bls status {shlex.quote(location.name)}")
@@ -43,31 +40,29 @@ def run(arguments: Namespace) -> int:
 
 
 def submit(arguments: Namespace) -> int:
-    from . import _cluster_file, _job_queue
-
     _checked_studies(arguments)  # now, and not after hours in the queue
     command = ["run", f"--cluster={arguments.cluster}"]
     command += [f"--output={arguments.output}"] if arguments.output else []
     command += [f"--trials={arguments.trials}"] if arguments.trials else []
     command += ["--retry-failed"] if arguments.retry_failed else []
-    file = _cluster_file.read(Path(arguments.cluster))
-    job = _job_queue.driver_job(file, [*command, "--", arguments.study])
+    file = read_cluster_file(Path(arguments.cluster))
+    job = driver_job(file, [*command, "--", arguments.study])
     if arguments.dry_run:
         print(job.job_script(), end="")
     else:
-        print(_job_queue.submit(file, job))
+        print(submit_job(file, job))
         say(f"Submitted. Logs go to {file.logs}; follow the run with: bls status STORE")
     return 0
 
 
 def replay(arguments: Namespace) -> int:
-    study = Study.from_file(arguments.study)
+    study = read_study_file(arguments.study)
     cell = dict(pair.partition("=")[::2] for pair in arguments.cell)
     number = cell.pop("trial", "")
     if not number.isdecimal():
         raise InputError("name the trial and its cell, as in: trial=3 degree=5 method=owls")
     trial = _values.integer("trial", int(number), 0, MAX_RECORDS)
-    experiment = Experiment(study._recipe, study._sweep.find(cell))
+    experiment = Experiment(study.recipe, study.sweep.find(cell))
     try:
         _, record = replay_with_record(experiment, trial)
     except Exception as error:
@@ -80,11 +75,11 @@ def replay(arguments: Namespace) -> int:
     return 0
 
 
-def _checked_studies(arguments: Namespace) -> list[tuple[Study, Location]]:
+def _checked_studies(arguments: Namespace) -> list[tuple[CheckedStudy, Location]]:
     """Each study with its store, all checked before the first one starts."""
-    names, studies = _shipped.group(arguments.study), []
+    names, studies = study_group(arguments.study), []
     for name in names:
-        study = Study.from_file(name)._with_trials(arguments.trials)
+        study = read_study_file(name).with_trials(arguments.trials)
         store = re.sub(r"[^\w.+-]+", "-", study.name).strip("-.")[:100] + ".zarr"
         if names != [arguments.study]:
             store = f"{arguments.output or arguments.study.rstrip('/') + '-results'}/{store}"

@@ -2,12 +2,20 @@
 
 from argparse import Namespace
 
-from . import _lock, _tables, _values
-from ._layout import stored_study
-from ._location import Location
-from ._results import counts, failure_groups, open_results, readable
-from ._summary import summarize
-from ._text import printable
+from .. import _analysis, _values
+from .._analysis import summarize
+from .._errors import printable
+from .._store import (
+    Location,
+    counts,
+    describe_lease,
+    failure_groups,
+    is_alive,
+    open_results,
+    read_lease,
+    readable,
+    stored_study,
+)
 
 _MOST_CELLS, _MOST_MESSAGES = 40, 5
 
@@ -16,9 +24,9 @@ def status(arguments: Namespace) -> int:
     results = open_results(arguments.store)
     study, tally = stored_study(results.attrs), counts(results)
     done, failed, pending = (int(tally[name].sum()) for name in ("done", "failed", "pending"))
-    lease = _lock.read_lease(Location(arguments.store))
-    if lease and _lock.is_alive(lease):
-        state = f"running as {_lock.describe(lease)}"
+    lease = read_lease(Location(arguments.store))
+    if lease and is_alive(lease):
+        state = f"running as {describe_lease(lease)}"
     else:
         state = "stopped; run the study again to resume" if pending else "finished"
     print(
@@ -27,10 +35,10 @@ def status(arguments: Namespace) -> int:
         )
     )
     keys = [*map(str, tally["done"].dims), "done", "failed", "pending"]
-    rows = [row for row in _tables.rows_of(tally) if row["failed"] or row["pending"]]
+    rows = [row for row in _analysis.rows_of(tally) if row["failed"] or row["pending"]]
     if rows and tally["done"].dims:
         shown = [[str(row[key]) for key in keys] for row in rows[:_MOST_CELLS]]
-        print(_tables.Table("", keys, shown))
+        print(_analysis.Table("", keys, shown))
         if len(rows) > _MOST_CELLS:
             print(f"and {len(rows) - _MOST_CELLS:,} more cells")
     if failed:
@@ -50,9 +58,11 @@ def summary(arguments: Namespace) -> int:
     variables = [str(name) for name in table.data_vars if f"{name}_mean" in table]
     chosen = [_values.choice("--of", name, variables) for name in arguments.of or []]
     if arguments.format in ("table", "latex"):
-        tables = [_tables.overview(table, stored_study(results.attrs)["name"])]
-        tables += [_tables.detail(table, name) for name in chosen or [_tables.main_variable(table)]]
-        tables.append(_tables.stability(table))
+        tables = [_analysis.overview(table, stored_study(results.attrs)["name"])]
+        tables += [
+            _analysis.detail(table, name) for name in chosen or [_analysis.main_variable(table)]
+        ]
+        tables.append(_analysis.stability(table))
         print(*(t.latex() if arguments.format == "latex" else t for t in tables), sep="\n\n")
         return 0
     dropped = [
@@ -61,13 +71,17 @@ def summary(arguments: Namespace) -> int:
         for kind in ("", "_mean", "_diff")
         for end in ("", "_low", "_high")
     ]
-    rows = _tables.rows_of(table.drop_vars(dropped, errors="ignore"))
-    print(_tables.as_csv(rows).rstrip("\n") if arguments.format == "csv" else _tables.as_json(rows))
+    rows = _analysis.rows_of(table.drop_vars(dropped, errors="ignore"))
+    print(
+        _analysis.as_csv(rows).rstrip("\n")
+        if arguments.format == "csv"
+        else _analysis.as_json(rows)
+    )
     return 0
 
 
 def report(arguments: Namespace) -> int:
-    from . import _report  # only this command needs matplotlib
+    from .. import _report  # only this command needs matplotlib
 
     print(_report.report(arguments.stores, arguments.output))
     return 0

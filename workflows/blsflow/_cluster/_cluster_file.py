@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from dask.utils import parse_bytes, parse_timedelta
 
-from . import _values
-from ._errors import InputError, located
-from ._text import read_toml
+from .. import _values
+from .._errors import InputError, located
+from .._files import read_toml
 
 
 class _System(NamedTuple):
@@ -95,7 +95,7 @@ class ClusterFile:
         return options
 
 
-def read(path: Path) -> ClusterFile:
+def read_cluster_file(path: Path) -> ClusterFile:
     document = read_toml(path)
     with located(path):
         _values.table("", document, _KEYS, ["scheduler", "cores", "memory"])

@@ -20,10 +20,10 @@ from typing import Any
 
 from distributed import Client, LocalCluster, Security
 
+from .._errors import InputError, RunError
+from .._progress import duration, say
 from ._cluster_file import ClusterFile
-from ._errors import InputError, RunError
-from ._progress import duration, say
-from ._workers import ALLOCATOR
+from ._spawning import ALLOCATOR
 
 _CHECK_SECONDS = 2.0
 _QUEUE_SECONDS = (5.0, 120.0)  # between questions to the queue: often at first, then rarely
@@ -78,9 +78,8 @@ class JobQueue:
             return
         self._next_check = now + _CHECK_SECONDS
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        for name in {
-            str(worker["name"]).partition("-")[0] for worker in workers
-        } & self._jobs.keys():
+        connected = {str(worker["name"]).partition("-")[0] for worker in workers}
+        for name in connected & self._jobs.keys():
             self._jobs[name].last_seen, self._false_starts = now, 0
         if now >= self._next_listing and any(each.last_seen != now for each in self._jobs.values()):
             self._ask_queue(now)
@@ -115,10 +114,10 @@ class JobQueue:
         file = self._file
         # The queue enforces memory. Dask's own limit would pause a worker, and stall the run.
         arguments = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "0"]
-        if file.interface or file.is_loopback:
-            arguments += (
-                ["--interface", file.interface] if file.interface else ["--host", "127.0.0.1"]
-            )
+        if file.interface:
+            arguments += ["--interface", file.interface]
+        elif file.is_loopback:
+            arguments += ["--host", "127.0.0.1"]
         if self._security is not None:  # `keys` is readable by its owner alone
             for name, text in self._security.get_tls_config_for_role("worker").items():
                 if name != "ciphers":
@@ -184,7 +183,7 @@ def driver_job(file: ClusterFile, arguments: list[str]) -> Any:
     return driver_class(name="driver", **file.job_options(file.driver, "bls-driver"))
 
 
-def submit(file: ClusterFile, job: Any) -> str:
+def submit_job(file: ClusterFile, job: Any) -> str:
     """Queue a job, and return its number."""
     _require_command(file)
     file.logs.mkdir(parents=True, exist_ok=True)

@@ -1,34 +1,27 @@
 """Where a run's tasks go: the user's client, a scheduler, a job queue, or local workers."""
 
 import contextlib
-import importlib.machinery
 import logging
-import multiprocessing.resource_tracker
 import os
-import signal
-import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.config
 import dask.system
 import psutil
 from distributed import Client, LocalCluster
 
-from . import _values
-from ._errors import InputError
-from ._progress import duration, say
-
-if TYPE_CHECKING:
-    from ._job_queue import JobQueue
+from .. import _values
+from .._errors import InputError
+from .._progress import duration, say
+from ._cluster_file import read_cluster_file
+from ._job_queue import JobQueue
+from ._spawning import ALLOCATOR, deaf_to_ctrl_c, main_not_imported_again, restored_environment
 
 MAX_LOCAL_WORKERS = 1024
 _FIRST_NOTICE_SECONDS = 30.0
 
-# Dask's default returns memory to the system so eagerly that small arrays cost page faults.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 _CONFIG = {
     "distributed.scheduler.allowed-failures": 0,  # Batches retries, and knows whom to blame
     "distributed.scheduler.worker-ttl": None,  # a simulator may hold the GIL for hours
@@ -56,7 +49,8 @@ class Workers(contextlib.ExitStack):
     ) -> None:
         super().__init__()
         given = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
-        if len(chosen := [name for name, value in given.items() if value is not None]) > 1:
+        chosen = [name for name, value in given.items() if value is not None]
+        if len(chosen) > 1:
             raise InputError(f"give only one of {' and '.join(chosen)}")
         if client is not None and not isinstance(client, Client):
             raise TypeError(f"client must be a distributed.Client, got {client!r}")
@@ -66,11 +60,7 @@ class Workers(contextlib.ExitStack):
         if workers is not None:
             workers = _values.integer("workers", workers, 1, MAX_LOCAL_WORKERS)
         self._client, self._count, self._scheduler = client, workers, scheduler
-        self._queue: JobQueue | None = None
-        if cluster is not None:
-            from . import _cluster_file, _job_queue
-
-            self._queue = _job_queue.JobQueue(_cluster_file.read(Path(cluster)))
+        self._queue = None if cluster is None else JobQueue(read_cluster_file(Path(cluster)))
         self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
 
     @property
@@ -104,7 +94,7 @@ class Workers(contextlib.ExitStack):
 
     def _start(self) -> Client:
         self.enter_context(dask.config.set(_CONFIG))
-        self.enter_context(_restored_environment())
+        self.enter_context(restored_environment())
         options: dict[str, Any] = {
             "host": "127.0.0.1",
             "n_workers": self._count or dask.system.CPU_COUNT,
@@ -114,8 +104,8 @@ class Workers(contextlib.ExitStack):
         }
         if self._queue:
             options = {"n_workers": 0, **self._queue.scheduler_options()}
-        self.enter_context(_main_not_imported_again())
-        with _deaf_to_ctrl_c():
+        self.enter_context(main_not_imported_again())
+        with deaf_to_ctrl_c():
             cluster = LocalCluster(
                 **options,
                 scheduler_port=0,
@@ -133,56 +123,7 @@ class Workers(contextlib.ExitStack):
 
 def _stop_simulators(cluster: LocalCluster) -> None:
     """Kill the programs that trials started, since nobody will collect their results."""
-    for nanny in cluster.workers.values():
+    for pid in filter(None, (nanny.pid for nanny in cluster.workers.values())):
         with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(nanny.pid).children(recursive=True) if nanny.pid else ():
+            for child in psutil.Process(pid).children(recursive=True):
                 child.kill()
-
-
-@contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Threads and processes started in here inherit a mask that blocks SIGINT.
-
-    Ctrl-C goes to the whole process group. Only the driver should hear it: a simulator that it
-    killed would count as a failed trial.
-    """
-    if sys.platform == "win32":
-        yield
-        return
-    multiprocessing.resource_tracker.ensure_running()  # starting it later would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextlib.contextmanager
-def _restored_environment() -> Iterator[None]:
-    """Dask sets the workers' variables in this process, where they would reach later programs."""
-    names = [*ALLOCATOR, "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"]
-    before = {name: os.environ.get(name) for name in names}
-    os.environ.update(dict.fromkeys(names, "1") | ALLOCATOR)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value
-
-
-@contextlib.contextmanager
-def _main_not_imported_again() -> Iterator[None]:
-    """Spare scripts the `if __name__ == "__main__"` guard.
-
-    A spawned process runs its parent's script again, unless that is a module called __main__.
-    Workers have no need to: the script's functions travel by value.
-    """
-    main = sys.modules["__main__"]
-    spec = getattr(main, "__spec__", None)
-    main.__spec__ = importlib.machinery.ModuleSpec("__main__", None)
-    try:
-        yield
-    finally:
-        main.__spec__ = spec

@@ -17,10 +17,9 @@ from typing import Any
 
 import cloudpickle
 
-from ._errors import InputError
+from .._errors import InputError, suggestion
+from .._files import read_text
 from ._fingerprint import fingerprint, is_library
-from ._text import read_text
-from ._values import suggestion
 
 MAX_SOURCE_BYTES = 10_000_000
 _loading = threading.RLock()

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+_STORED_MODULES = {"_experiment": "_trial"}
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -63,7 +64,7 @@ def _members(value: Any) -> list[Any]:
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.FunctionType | type) and is_library(inspect.getmodule(value)):
         cells = getattr(value, "__closure__", None) or ()  # a decorator holds the user's function
-        return [value.__module__, value.__qualname__, [cell.cell_contents for cell in cells]]
+        return [_module_name(value), value.__qualname__, [cell.cell_contents for cell in cells]]
     if isinstance(value, types.FunctionType):
         names = sorted(_names(value.__code__))
         used = [value.__globals__[name] for name in names if name in value.__globals__]
@@ -80,6 +81,14 @@ def _members(value: Any) -> list[Any]:
     except Exception:  # it cannot be pickled either, which is reported when it is sent
         return []
     return [state] if isinstance(state, str) else [type(value), *state[1:3]]
+
+
+def _module_name(value: Any) -> str:
+    """Our own modules without their folders, as the digests in stores have them."""
+    parts = value.__module__.split(".")
+    if parts[0] not in ("blscore", "blsflow") or len(parts) < 3:
+        return value.__module__
+    return f"{parts[0]}.{_STORED_MODULES.get(parts[-1], parts[-1])}"
 
 
 def _names(code: types.CodeType) -> set[str]:

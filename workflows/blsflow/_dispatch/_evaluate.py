@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 
 import blscore
 
-from . import _tasks
-from ._code import code_from
-from ._errors import located
-from ._functions import Floats
+from .. import _trial
+from .._cluster import Workers
+from .._code import code_from
+from .._errors import located
+from .._problem import Floats
 from ._window import Job, Window
-from ._workers import Workers
 
 _MAX_TASKS = 1000
 
@@ -59,7 +59,7 @@ def evaluate(
         def keep(results: list[Floats | str]) -> None:
             outcomes.update(zip(chosen.tolist(), results, strict=True))
 
-        return Job(_tasks.evaluate_points, (code, distinct[chosen], vectorized), keep, on_death)
+        return Job(_trial.evaluate_points, (code, distinct[chosen], vectorized), keep, on_death)
 
     try:
         with (
@@ -80,7 +80,8 @@ def evaluate(
         error.values = _assemble(outcomes, len(distinct))[rows]  # type: ignore[attr-defined]
         raise
     values = _assemble(outcomes, len(distinct))[rows]
-    if failed := [each for each in outcomes.values() if isinstance(each, str)]:
+    failed = [each for each in outcomes.values() if isinstance(each, str)]
+    if failed:
         message = f"{len(failed)} of {len(distinct)} runs failed, and give NaN: {failed[0]}"
         warnings.warn(message, blscore.BlsWarning, stacklevel=2)
     return values

@@ -9,10 +9,11 @@ from distributed import Client
 
 import blscore
 
-from . import _cost, _tasks
-from ._errors import RunError
+from .. import _trial
+from .._cluster import Workers
+from .._errors import RunError
+from . import _cost
 from ._window import Job, Window
-from ._workers import Workers
 
 _MAX_DEATHS = 8  # of one piece; none of the user's code runs in it
 
@@ -52,7 +53,7 @@ class SplitSearch:
             return None
         stop = min(start + self._piece_size, self._plan.n_candidates)
         return Job(
-            _tasks.search_piece,
+            _trial.search_piece,
             (self._plan, len(self.winners), start, stop),
             functools.partial(self._reduce, stop - start),
             functools.partial(self._requeue, start, deaths + 1),
@@ -100,8 +101,7 @@ def build_design(
     search = SplitSearch(plan, space, on_end=lambda search: None)
     with Workers(client=client) as workers, Window(workers.client) as window:
         while not search.has_ended:
-            while window.has_room and (job := search.next_job()):
-                window.submit(job)
+            window.fill(search.next_job)
             window.collect(timeout=0.5)
             workers.tend(window.threads)
     if search.failure:

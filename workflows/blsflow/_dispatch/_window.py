@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 from dask.delayed import delayed
 from distributed import Client, Future, KilledWorker, as_completed
 
-from . import _tasks
-from ._errors import RunError
+from .. import _trial
+from .._errors import RunError
 
 _POLL_SECONDS, _CENSUS_SECONDS, _REFETCH_SECONDS = 0.02, 2.0, 60.0
 
 
 class Job(NamedTuple):
-    """A function of `_tasks`, its arguments, and what the driver does with either outcome."""
+    """A function of `_trial`, its arguments, and what the driver does with either outcome."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -65,11 +65,19 @@ class Window:
 
     def submit(self, job: Job) -> None:
         # As a partial, the arguments are opaque, and Dask does not search them for collections.
-        call = functools.partial(job.function, _tasks.version(), *job.arguments)
+        call = functools.partial(job.function, _trial.version(), *job.arguments)
         task = delayed(call, name=f"{job.function.__name__}-{uuid.uuid4().hex}", traverse=False)()
         future = self._client.compute(task, optimize_graph=False)
         self._jobs[future] = job
         self._finished.add(future)
+
+    def fill(self, next_job: Callable[[], Job | None]) -> None:
+        """Submit jobs until the window is full, or there is none to give."""
+        while self.has_room:
+            job = next_job()
+            if job is None:
+                return
+            self.submit(job)
 
     def collect(self, timeout: float) -> None:
         """Wait for at least one task or for `timeout`, and act on all that have finished."""
@@ -78,7 +86,8 @@ class Window:
             time.sleep(_POLL_SECONDS)
         errors = []
         for future, result in self._finished.next_batch(block=False):
-            if (job := self._jobs.pop(future, None)) is None:
+            job = self._jobs.pop(future, None)
+            if job is None:
                 continue
             error = result[1] if _is_exception_info(result) else result
             future.release()
@@ -117,14 +126,18 @@ class Window:
 
         def installed() -> str:  # local, so that it travels by value to workers without us
             try:
-                from blsflow._tasks import version
+                import blscore
             except ImportError:
                 return "missing"
+            try:
+                from blsflow._trial import version
+            except ImportError:  # a release that keeps it elsewhere
+                return blscore.__version__
             return version()
 
         self._require_scheduler()
         for found in self._client.run(installed, on_error="ignore").values():
-            _tasks.require_version(found, _tasks.version())
+            _trial.require_version(found, _trial.version())
 
 
 def _is_exception_info(result: Any) -> bool:

@@ -1,18 +1,14 @@
 """Turning the trials that remain into tasks: packed when light, split when heavy."""
 
 import functools
+import math
 from collections import deque
 from typing import NamedTuple
 
-import numpy as np
-
-from . import _tasks
-from ._cost import BATCH_SECONDS
+from .. import _trial
+from .._dispatch import BATCH_SECONDS, Job, SplitSearch
+from .._trial import Recipe, Records, Segment
 from ._ledger import Ledger
-from ._split import SplitSearch
-from ._tasks import Records, Segment
-from ._trial import Recipe
-from ._window import Job
 
 _DEATHS_BEFORE_ISOLATION = 2
 _FIRST_TRIALS = 4  # of a cell whose speed is not known yet
@@ -54,7 +50,8 @@ class Batches:
         if self._again:
             return self._job(self._again.popleft())
         for search in self._searches:
-            if job := search.next_job():
+            job = search.next_job()
+            if job:
                 return job
         if not self._ledger.open_cells:
             return None
@@ -75,7 +72,10 @@ class Batches:
         segments: list[Segment] = []
         # Batches shrink toward the end, so that all workers finish together.
         seconds = min(max(ledger.seconds_left() / (3 * max(threads, 1)), 0.1), BATCH_SECONDS)
-        while ledger.open_cells and room and not ledger.is_heavy[cell := ledger.open_cells[0]]:
+        while ledger.open_cells and room:
+            cell = ledger.open_cells[0]
+            if ledger.is_heavy[cell]:
+                break
             count = int(seconds / max(ledger.seconds_each(cell), 1e-5))
             if segments and count < 1:
                 break
@@ -98,14 +98,14 @@ class Batches:
     def _end_search(self, search: SplitSearch) -> None:
         segment = self._searches.pop(search)
         if search.failure:
-            self.arrived.append(_tasks.failure(segment.cell, segment.trials[0], search.failure))
+            self.arrived.append(_trial.failure(segment.cell, segment.trials[0], search.failure))
         else:
             segment = segment._replace(winners=search.winners, search_seconds=search.seconds)
             self._again.append(_Batch([segment]))
 
     def _job(self, batch: _Batch, *, isolated: bool = False) -> Job:
         return Job(
-            _tasks.run_batch,
+            _trial.run_batch,
             (self._recipe, batch.segments, 2 * BATCH_SECONDS),
             functools.partial(self._receive, batch),
             functools.partial(self._blame if isolated else self._requeue, batch),
@@ -132,19 +132,21 @@ class Batches:
             "KilledWorker: the trial killed its worker each time that it ran; "
             "look for a crash, a lack of memory, or a trial longer than the walltime"
         )
-        self.arrived.append(_tasks.failure(segment.cell, segment.trials[0], message))
+        self.arrived.append(_trial.failure(segment.cell, segment.trials[0], message))
 
 
 def _divide(segments: list[Segment], parts: int = 16) -> list[list[Segment]]:
     """Up to `parts` batches of about equal size, none of them empty."""
-    ends = np.cumsum([len(segment.trials) for segment in segments])
-    size = -(-int(ends[-1]) // parts)
-    divided = []
-    for first in range(0, int(ends[-1]), size or 1):
-        cut = [
-            segment._replace(trials=segment.trials[max(first - start, 0) : first + size - start])
-            for segment, end in zip(segments, ends, strict=True)
-            if end > first and (start := end - len(segment.trials)) < first + size and end > start
-        ]
-        divided.append(cut)
+    size = math.ceil(sum(len(segment.trials) for segment in segments) / parts)
+    divided: list[list[Segment]] = []
+    room = 0
+    for segment in segments:
+        trials = segment.trials
+        while len(trials):
+            if room == 0:
+                divided.append([])
+                room = size
+            taken, trials = trials[:room], trials[room:]
+            divided[-1].append(segment._replace(trials=taken))
+            room -= len(taken)
     return divided

@@ -5,20 +5,18 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _cost
-from ._study import Study
-from ._tasks import Records
-from ._trial import Experiment
-from ._variables import DONE, FAILED, PENDING
-from ._writer import Writer
+from .. import _dispatch
+from .._store import Writer
+from .._study import CheckedStudy
+from .._trial import DONE, FAILED, PENDING, Experiment, Records
 
 
 class Ledger:
     """Trial counts by cell. With a precision, a cell opens its trials one look at a time."""
 
-    def __init__(self, study: Study, writer: Writer, *, retry_failed: bool) -> None:
+    def __init__(self, study: CheckedStudy, writer: Writer, *, retry_failed: bool) -> None:
         self._study, self._writer = study, writer
-        self.cells = list(study._sweep)
+        self.cells = list(study.sweep)
         self.status = writer.read("status")
         if retry_failed:
             self.status[self.status == FAILED] = PENDING
@@ -35,11 +33,11 @@ class Ledger:
             if self.left[cell]:
                 experiment = self.experiment(cell)
                 plan = experiment.plan(0)
-                self._guess[cell] = _cost.trial_seconds(plan, experiment.space)
-                self.is_heavy[cell] = _cost.is_heavy(plan, experiment.space)
+                self._guess[cell] = _dispatch.trial_seconds(plan, experiment.space)
+                self.is_heavy[cell] = _dispatch.is_heavy(plan, experiment.space)
 
     def experiment(self, cell: int) -> Experiment:
-        return Experiment(self._study._recipe, self.cells[cell])
+        return Experiment(self._study.recipe, self.cells[cell])
 
     def seconds_each(self, cell: int) -> float:
         measured = self._measured[cell]
@@ -79,11 +77,12 @@ class Ledger:
                 self._measured[cell] = records.seconds / count
             if self.left[cell] == 0:
                 self._open(cell)
-        if (known := ~np.isnan(self._measured)).any():
+        known = ~np.isnan(self._measured)
+        if known.any():
             self._slowdown = float(np.median(self._measured[known] / self._guess[known]))
 
     def cells_short_of_precision(self) -> int:
-        precision, cap = self._study._precision, self._study.trials
+        precision, cap = self._study.precision, self._study.trials
         if precision is None:
             return 0
         capped = np.flatnonzero(self._wanted == cap).tolist()
@@ -92,7 +91,8 @@ class Ledger:
 
     def _open(self, cell: int) -> None:
         wanted, pending = self._study.trials, self.status[cell] == PENDING
-        if precision := self._study._precision:
+        precision = self._study.precision
+        if precision:
             stored = int(pending.argmax()) if pending.any() else wanted
             values = self._writer.read_cell(precision.variable, cell, stored)
             values = np.where(self.status[cell, :stored] == DONE, values, np.nan)

@@ -9,17 +9,15 @@ from distributed import Client
 
 import blscore
 
+from .._cluster import Workers
+from .._dispatch import Window
+from .._errors import RunError
+from .._progress import Progress
+from .._store import Location, StorePath, open_results, open_writer
+from .._study import CheckedStudy, Study, checked_study
+from .._trial import FAILED
 from ._batches import Batches
-from ._errors import RunError
 from ._ledger import Ledger
-from ._location import Location, StorePath
-from ._progress import Progress
-from ._results import open_results
-from ._study import Study, checked_study
-from ._variables import FAILED
-from ._window import Window
-from ._workers import Workers
-from ._writer import open_writer
 
 # With no success at all, a run stops once it has this many failures, from this many cells.
 _HOPELESS_FAILURES, _HOPELESS_CELLS = 8, 200
@@ -66,23 +64,25 @@ def run(
 
     Warns with `blscore.BlsWarning` if trials failed; `failures` gives their messages.
     """
-    study = checked_study(study)._with_trials(trials)
+    checked = checked_study(study).with_trials(trials)
     with Workers(client=client, workers=workers, cluster=cluster) as pool:
-        outcome = drive(study, Location(store), pool, retry_failed=retry_failed, progress=progress)
+        outcome = drive(
+            checked, Location(store), pool, retry_failed=retry_failed, progress=progress
+        )
     for doubt in outcome.doubts():
         warnings.warn(f"{doubt} in {store}", blscore.BlsWarning, stacklevel=2)
     return open_results(store)
 
 
 def drive(
-    study: Study, location: Location, workers: Workers, *, retry_failed: bool, progress: bool
+    study: CheckedStudy, location: Location, workers: Workers, *, retry_failed: bool, progress: bool
 ) -> Outcome:
     with open_writer(location, study) as writer, Progress(study.name, enabled=progress) as bar:
         ledger = Ledger(study, writer, retry_failed=retry_failed)
         bar.show(ledger.done, ledger.failed, ledger.left.sum(), None)
         if ledger.left.any():
             with Window(workers.client) as window:
-                _loop(Batches(study._recipe, ledger), ledger, window, workers, bar)
+                _loop(Batches(study.recipe, ledger), ledger, window, workers, bar)
         return Outcome(ledger.failed, ledger.cells_short_of_precision())
 
 
@@ -92,8 +92,7 @@ def _loop(
     is_timed, message = False, ""
     while ledger.left.any():
         try:
-            while window.has_room and (job := batches.next_job(len(window), window.threads)):
-                window.submit(job)
+            window.fill(lambda: batches.next_job(len(window), window.threads))
             window.collect(timeout=0.5)
         finally:
             # All that arrived goes in one write, so a busy driver spends less on each batch.

@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._errors import InputError
-from ._functions import Floats
+from .._errors import InputError, suggestion
 from ._text import inert, read_text
-from ._values import suggestion
+
+_Floats = NDArray[np.float64]  # not the core's, which `bls list` would then have to import
 
 MAX_BYTES = 200_000_000
 _DELIMITERS = ",;\t| "
@@ -55,7 +56,7 @@ class Sheet:
         k = self.find(name)
         return any(_is_numeric(_plain(row[k])) for row in self.rows)
 
-    def numbers(self, names: Sequence[str]) -> tuple[Floats, Floats]:
+    def numbers(self, names: Sequence[str]) -> tuple[_Floats, _Floats]:
         """These columns, with NaN for a gap; and half a unit in each number's last place."""
         columns = [self.find(name) for name in names]
         cells = [[_plain(row[k]) for k in columns] for row in self.rows]
@@ -65,7 +66,8 @@ class Sheet:
             for k, cell in enumerate(row):
                 if cell in _GAPS or _SPREADSHEET_ERROR.fullmatch(cell):
                     continue
-                if (number := _parse(cell, mark)) is None:
+                number = _parse(cell, mark)
+                if number is None:
                     hint = f"write numbers like 1234{mark}5, and leave a failed run blank"
                     raise self.error(i, f"{names[k]} is {self.rows[i][columns[k]][:50]!r}; {hint}")
                 values[i, k], rounding[i, k] = number
@@ -82,10 +84,10 @@ class Sheet:
                 if _EITHER_WAY.fullmatch(cell):
                     if "," in cell or self.delimiter == ";":
                         doubtful = doubtful or (i, k)
-                elif ("," in cell or "." in cell) and len(
-                    marks := [m for m in ".," if _parse(cell, m)]
-                ) == 1:
-                    return marks[0]
+                elif "," in cell or "." in cell:
+                    marks = [mark for mark in ".," if _parse(cell, mark)]
+                    if len(marks) == 1:
+                        return marks[0]
         if doubtful is None:
             return "."
         i, k = doubtful
@@ -124,9 +126,7 @@ def write_table(path: str, names: Sequence[str], rows: Iterable[Sequence[float]]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(inert, names))
-    writer.writerows(
-        [repr(value).removesuffix(".0") if value == value else "" for value in row] for row in rows
-    )
+    writer.writerows(map(_cell_text, row) for row in rows)
     if path == "-":
         sys.stdout.write(text.getvalue())
         return
@@ -142,6 +142,10 @@ def require_new(path: str) -> None:
         raise InputError(f"{path} exists, and may hold results; choose another name with -o")
     if not Path(path).parent.is_dir():
         raise InputError(f"{path}: there is no folder {Path(path).parent}")
+
+
+def _cell_text(value: float) -> str:
+    return "" if math.isnan(value) else repr(value).removesuffix(".0")
 
 
 def _reader(text: str, delimiter: str, *, strict: bool = True) -> Any:
@@ -188,13 +192,14 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _parse(cell: str, mark: str) -> tuple[float, float] | None:
-    if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped and grouped[1] != mark:
         cell = cell.replace(grouped[1], "")
     if mark == "," and "." in cell:
         return None
     cell = cell.replace(mark, ".").replace("d", "e")  # Fortran writes 1.0D+03
-    if not _NUMBER.fullmatch(cell) or len(cell) > 400 or not math.isfinite(value := float(cell)):
+    if not _NUMBER.fullmatch(cell) or len(cell) > 400 or not math.isfinite(float(cell)):
         return None
     digits, _, exponent = cell.partition("e")
     place = int(exponent or 0) - len(digits.partition(".")[2])
-    return value, 0.5 * 10.0 ** max(min(place, 300), -300)
+    return float(cell), 0.5 * 10.0 ** max(min(place, 300), -300)

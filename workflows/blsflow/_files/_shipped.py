@@ -1,33 +1,27 @@
-"""The studies that come with the package, and the commands that list and copy them."""
+"""The studies that come with the package."""
 
 import importlib.resources
-import json
-import re
-import shlex
-from argparse import Namespace
 from pathlib import Path
 
-from ._errors import InputError
-from ._text import read_toml
-from ._values import suggestion
+from .._errors import InputError, suggestion
 
 
-def folder() -> Path:
+def shipped_folder() -> Path:
     return Path(str(importlib.resources.files("blsflow.studies")))
 
 
-def names() -> dict[str, Path]:
-    root = folder()
+def shipped_studies() -> dict[str, Path]:
+    root = shipped_folder()
     files = sorted(root.rglob("*.toml"), key=lambda file: (len(file.parts), file))
     return {file.relative_to(root).with_suffix("").as_posix(): file for file in files}
 
 
-def find(study: str) -> Path:
+def find_study(study: str) -> Path:
     """The user's file if there is one, else the shipped study of that name."""
     for path in Path(study), Path(f"{study}.toml"):
         if path.expanduser().is_file():
             return path.expanduser()
-    shipped = names()
+    shipped = shipped_studies()
     if study in shipped:
         return shipped[study]
     nearby = [str(path) for path in Path(study).parent.glob("*.toml")]
@@ -36,27 +30,7 @@ def find(study: str) -> Path:
     )
 
 
-def group(name: str) -> list[str]:
+def study_group(name: str) -> list[str]:
     """The shipped studies under a folder such as "paper"; otherwise just `name`."""
-    members = [each for each in names() if each.startswith(f"{name.rstrip('/')}/")]
+    members = [each for each in shipped_studies() if each.startswith(f"{name.rstrip('/')}/")]
     return members if members and not Path(name).is_file() else [name]
-
-
-def list_command(arguments: Namespace) -> int:
-    shipped = names()
-    for name, file in shipped.items():
-        print(f"{name:{max(map(len, shipped))}}  {read_toml(file).get('description', '')}")
-    return 0
-
-
-def new_command(arguments: Namespace) -> int:
-    path = Path(arguments.file if arguments.file.endswith(".toml") else f"{arguments.file}.toml")
-    template = find(arguments.template).read_text(encoding="utf-8")
-    name = f"name = {json.dumps(path.stem, ensure_ascii=False)}"
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(re.sub(r"(?m)^name = .*", lambda _: name, template, count=1))
-    except OSError as error:
-        raise InputError(f"{path}: not written: {error.strerror}") from None
-    print(f"Wrote {path}. Edit it, then: bls run {shlex.quote(str(path))}")
-    return 0

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ._errors import InputError
+from .._errors import InputError, printable
 
 MAX_TOML_BYTES = 10_000_000
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
@@ -48,11 +48,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(number[1]) - 1] if number else ""
         shown = f"\n  {printable(line.strip()[:200])}" if line else ""
         raise InputError(f"{path}: not valid TOML: {error}{shown}{_toml_hint(line)}") from None
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that it cannot drive a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def inert(text: str) -> str:

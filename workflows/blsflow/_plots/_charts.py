@@ -1,9 +1,4 @@
-"""Plots of a dataset from `open_results`, finished or not.
-
-Each function draws on `ax`, or on a new figure, and returns the axes. A method has the same
-colour and marker everywhere; other swept values change the dashes. To draw fewer lines, select
-first: ``plot.error(results.sel(noise=0.1))``.
-"""
+"""The functions of `blsflow.plot`."""
 
 import json
 from collections.abc import Sequence
@@ -16,11 +11,10 @@ from matplotlib.axes import Axes
 
 import blscore
 
-from . import _intervals, _style, _values
-from ._layout import stored_study
-from ._spaces import Spaces
-
-__all__ = ["against", "bounds", "error", "error_ratio", "points", "z_density"]
+from .. import _statistics, _values
+from .._problem import Spaces
+from .._store import stored_study
+from . import _style
 
 
 def error(results: xr.Dataset, x: str = "m", *, ax: Axes | None = None) -> Axes:
@@ -54,9 +48,10 @@ def against(
     ax, along = _axes(ax), "degree" if x in ("m", "n") else x
     for each in _style.series(results, {along}):
         low, middle, high = _quantiles(_by_trial(each.results[y]), [0.1, 0.5, 0.9]).T
-        places = np.atleast_1d(each.results[x]) if x != "n" else None
-        if places is None:
+        if x == "n":
             places = _quantiles(_by_trial(each.results["n"]), 0.5)[:, 0]
+        else:
+            places = np.atleast_1d(each.results[x])
         order = [i for i in np.argsort(places) if np.isfinite(middle[i])]
         places, low, middle, high = places[order], low[order], middle[order], high[order]
         style = {"color": each.colour, "marker": each.marker, "linestyle": each.dashes}
@@ -105,9 +100,9 @@ def points(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """
     if "points" not in results:
         raise ValueError('results must come from a study with record = ["points"]')
-    if swept := [
-        str(d) for d, size in results["status"].sizes.items() if size > 1 and d != "trial"
-    ]:
+    sizes = results["status"].sizes
+    swept = [str(dim) for dim, size in sizes.items() if size > 1 and dim != "trial"]
+    if swept:
         raise ValueError(f"results must be one cell; select along {' and '.join(swept)} first")
     ax, study = _axes(ax), stored_study(results.attrs)
     table = results["points"].isel(input=0).transpose(..., "point").values
@@ -141,7 +136,7 @@ def error_ratio(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     for each in _style.series(results.sortby("n_resamples"), {"n_resamples"}):
         cell, counts = each.results, each.results["n_resamples"].values
         ratio = (cell["quadrature_error"] / cell["best_error"].where(cell["best_error"] > 0)) ** 2
-        mean, low, high = _intervals.mean(_by_trial(ratio), 0.95)
+        mean, low, high = _statistics.mean(_by_trial(ratio), 0.95)
         bars = np.where(np.isfinite(low), [mean - low, high - mean], np.nan)
         style = {"color": each.colour, "marker": each.marker, "linestyle": each.dashes}
         ax.errorbar(counts, mean, bars, **style, label=f"{each.label}, measured")
@@ -195,7 +190,7 @@ def _by_trial(values: xr.DataArray) -> Any:
 
 
 def _quantiles(values: Any, levels: Any) -> Any:
-    return _intervals.quantiles(values, np.atleast_1d(levels), 0.95)[0]
+    return _statistics.quantiles(values, np.atleast_1d(levels), 0.95)[0]
 
 
 def _axes(ax: Axes | None) -> Axes:

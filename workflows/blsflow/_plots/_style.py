@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ._layout import stored_study
+from .._store import stored_study
 
 # Paul Tol's "muted" scheme, which stays distinct under colour blindness. Markers repeat it.
 _METHODS = {

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from . import _values
-from ._csv import read_sheet
-from ._errors import InputError, located
+from blscore._arguments import given_inputs, is_stock, parameters_of, shape_names
+
+from .. import _values
+from .._errors import InputError, located
+from .._files import read_sheet
 
 MAX_DATA = 100_000  # they travel with every task, and stand in the store
 _ALIASES = {"normal": "norm", "gaussian": "norm", "lognormal": "lognorm"}
@@ -41,20 +43,11 @@ _NATURAL: dict[str, tuple[list[str], Callable[..., dict[str, float]]]] = {
 
 def describe_inputs(inputs: Any, folder: Path) -> list[dict[str, Any]]:
     """Each input as plain data: its name, and a distribution with scipy's parameters, or data."""
-    if hasattr(inputs, "columns"):  # a data frame
-        inputs = dict(inputs.items())
-    if not isinstance(inputs, Mapping):
-        is_listed = isinstance(inputs, list | tuple) and not all(
-            isinstance(x, Real) for x in inputs
-        )
-        inputs = {f"x{k + 1}": each for k, each in enumerate(inputs if is_listed else [inputs])}
-    return [
-        {
-            "name": _values.text("an input's name", name),
-            **_describe(f"problem.inputs.{name}", each, folder),
-        }
-        for name, each in inputs.items()
-    ]
+    described = []
+    for each in given_inputs(inputs):
+        name = _values.text("an input's name", each.name)
+        described.append({"name": name, **_describe(f"problem.inputs.{name}", each.law, folder)})
+    return described
 
 
 def distributions(described: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -112,7 +105,8 @@ def _listed(key: str, given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
-    if hasattr(listed := getattr(given, "dist", given), "xk"):
+    listed = getattr(given, "dist", given)
+    if hasattr(listed, "xk"):
         given = {
             "values": listed.xk + (given.support()[0] - listed.xk[0]),
             "probabilities": listed.pk,
@@ -126,11 +120,9 @@ def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
     ):
         return {"parameters": _listed(key, given, folder)}
     if hasattr(given, "dist") and isinstance(given.dist, _KINDS):
-        if type(given.dist) is not type(vars(stats).get(given.dist.name)):
+        if not is_stock(given.dist):
             raise InputError(f"{key} is not one of scipy's own distributions; give a sample of it")
-        names = [*_shapes(given.dist), "loc", "scale"]
-        parameters = dict(zip(names, given.args, strict=False)) | given.kwds
-        given = {"distribution": given.dist.name, **parameters}
+        given = {"distribution": given.dist.name, **parameters_of(given)}
     if not isinstance(given, Mapping):
         example = '{ distribution = "uniform", low = -1, high = 1 }'
         raise InputError(f"{key} must be a distribution, such as {example}, got {given!r}")
@@ -144,7 +136,7 @@ def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
     known = [name for name in dir(stats) if isinstance(getattr(stats, name), _KINDS)]
     name = _values.choice(f"{key}.distribution", given["distribution"], [*known, *_ALIASES])
     kind = getattr(stats, _ALIASES.get(name, name))
-    shapes = _shapes(kind)
+    shapes = shape_names(kind)
     if kind.name in _NATURAL and given.keys() & {"mean", "std"} and not given.keys() & set(shapes):
         keys, convert = _NATURAL[kind.name]
         _values.table(key, given, ["distribution", *keys], keys)
@@ -170,10 +162,6 @@ def _parameter(key: str, value: Any, kind: Any) -> float:
         kind.name == "truncnorm" and value in (math.inf, -math.inf) and key.endswith((".a", ".b"))
     )
     return math.copysign(1e100, value) if is_open else _values.number(key, value)
-
-
-def _shapes(kind: Any) -> list[str]:
-    return kind.shapes.replace(",", " ").split() if kind.shapes else []
 
 
 def _placement(key: str, standard: Any, given: dict[str, float]) -> dict[str, float]:

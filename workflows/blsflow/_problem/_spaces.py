@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 import blscore
+from blscore._arguments import bad_value
 
-from ._code import Code, code_from
-from ._errors import InputError, located
+from .._code import Code, code_from
+from .._errors import located
 from ._functions import Floats
 from ._inputs import describe_inputs, distributions
 
@@ -32,11 +33,11 @@ class Spaces:
     def n_inputs(self) -> int:
         return len(json.loads(self.inputs))
 
-    def build(self, settings: Mapping[str, Any]) -> blscore.Space:
-        return _build(self, settings["degree"], json.dumps(settings["index_set"]))
+    def build(self, degree: int | None, index_set: str | list[list[int]]) -> blscore.Space:
+        return _build(self, degree, json.dumps(index_set))
 
     def of_degree(self, degree: int) -> blscore.Space:
-        return self.build({"degree": degree, "index_set": "total_degree"})
+        return self.build(degree, "total_degree")
 
     def describe(self) -> dict[str, Any]:
         described = {key: json.loads(getattr(self, key)) for key in ("inputs", "correlation")}
@@ -65,7 +66,8 @@ def _build(spaces: Spaces, degree: int | None, index_set: str) -> blscore.Space:
     try:
         return blscore.FunctionSpace(laws, functions, correlation=correlation)
     except Exception as error:
-        raise InputError(f"basis {spaces.basis.label}: {type(error).__name__}: {error}") from error
+        cause = f"{type(error).__name__}: {error}"
+        raise bad_value("basis", f"{spaces.basis.label}: {cause}") from error
 
 
 def _own_basis(code: Code, degree: int | None, x: Floats) -> Any:

@@ -4,6 +4,7 @@ import base64
 import functools
 import io
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from . import plot
-from ._study import cell_text
+from .. import _plots
+from .._study import cell_text
 
 _MOST_PANELS, _MOST_LINES = 8, 10
 _BAND = "median, and 10% to 90%"
@@ -29,36 +30,39 @@ def for_results(results: xr.Dataset) -> Iterator[Image]:
     error = "quadrature_error" if "quadrature_error" in results else "error"
     has_error = bool(results[error].notnull().any())
     if "points" in results:
-        yield from _panels(results, set(), 1, "Sorted points", plot.points)
+        yield from _panels(results, set(), 1, "Sorted points", _plots.points)
         return
     if "degree" in dims:
         if has_error:
-            yield from _panels(results, {"degree"}, _MOST_LINES, f"Error: {_BAND}", plot.error)
+            yield from _panels(results, {"degree"}, _MOST_LINES, f"Error: {_BAND}", _plots.error)
         n = results["n"]
         sizes_differ = bool((n != results["m"]).where(n.notnull(), False).any())
         if has_error and sizes_differ:
-            draw = functools.partial(plot.error, x="n")
+            draw = functools.partial(_plots.error, x="n")
             yield from _panels(
                 results, {"degree"}, _MOST_LINES, f"Error for its cost: {_BAND}", draw
             )
-        for y in ["n", "z", "seconds"] if "greedy" in dims else [] if has_error else ["n", "z"]:
-            draw = functools.partial(plot.against, y=y, x="m")
+        others = [] if has_error else ["n", "z"]
+        if "greedy" in dims:
+            others = ["n", "z", "seconds"]
+        for y in others:
+            draw = functools.partial(_plots.against, y=y, x="m")
             yield from _panels(results, {"degree"}, _MOST_LINES, f"{y}: {_BAND}", draw)
     else:
-        yield from _panels(results, set(), 8, "Density of Z", plot.z_density)
+        yield from _panels(results, set(), 8, "Density of Z", _plots.z_density)
     for x in (str(dim) for dim in results["status"].dims if results[dim].dtype.kind in "if"):
         if x == "n_resamples" or (x != "trial" and "degree" not in dims):
             for y in ["z", error] if has_error else ["z"]:
-                draw = functools.partial(plot.against, y=y, x=x)
+                draw = functools.partial(_plots.against, y=y, x=x)
                 yield from _panels(results, {x}, _MOST_LINES, f"{y}: {_BAND}", draw)
     if "n_resamples" in dims and {"quadrature_error", "best_error"} <= set(results):
         caption = "The measured loss beside the theorem's constant"
-        yield from _panels(results, {"n_resamples"}, _MOST_LINES, caption, plot.error_ratio)
+        yield from _panels(results, {"n_resamples"}, _MOST_LINES, caption, _plots.error_ratio)
 
 
 def for_bounds() -> list[Image]:
-    by_ceiling = functools.partial(plot.bounds, ceilings=[1.1, 2, 10])
-    by_count = functools.partial(plot.bounds, n_resamples=[10, 1000, 100_000])
+    by_ceiling = functools.partial(_plots.bounds, ceilings=[1.1, 2, 10])
+    by_count = functools.partial(_plots.bounds, n_resamples=[10, 1000, 100_000])
     return [
         _image("The two bounds for c-BLS at δ = 0.5, as the sup norm varies", by_ceiling),
         _image("The two bounds for c-BLS at δ = 0.5, as M varies", by_count),
@@ -72,7 +76,7 @@ def _panels(
     dims = [str(dim) for dim in results["status"].dims if dim not in along | {"trial"}]
     dims.sort(key=lambda dim: dim != "method")
     split: list[str] = []
-    while functools.reduce(lambda lines, dim: lines * results.sizes[dim], dims, 1) > most_lines:
+    while math.prod(results.sizes[dim] for dim in dims) > most_lines:
         split.insert(0, dims.pop())
     cells = list(itertools.product(*(results[dim].values.tolist() for dim in split)))
     for values in cells[:_MOST_PANELS]:

@@ -15,13 +15,21 @@ import xarray as xr
 
 import blscore
 
-from . import _figures, _options, _published, _tables
-from ._errors import InputError
-from ._extension import Description
-from ._layout import stored_study
-from ._location import Location, StorePath, replace_file
-from ._results import failure_groups, open_results, readable
-from ._summary import summarize
+from .. import _analysis
+from .._analysis import summarize
+from .._errors import InputError
+from .._store import (
+    Location,
+    StorePath,
+    failure_groups,
+    open_results,
+    readable,
+    replace_file,
+    stored_study,
+)
+from .._study import Description
+from .._trial import DEFAULTS, PROBLEM_KEYS
+from . import _figures
 
 _MARK = "Written by bls report"
 _MOST_ROWS, _MOST_MESSAGES = 500, 20
@@ -33,9 +41,9 @@ class _Section:
     study: Description
     results: xr.Dataset
     counts: dict[str, int]
-    tables: list[_tables.Table]
+    tables: list[_analysis.Table]
     notes: list[str]
-    comparisons: list[_published.Comparison]
+    comparisons: list[_analysis.Comparison]
 
 
 def report(
@@ -48,10 +56,8 @@ def report(
     replaced, but no other file is.
     """
     file = Path(path)
-    if file.exists():
-        with file.open("rb") if file.is_file() else open(os.devnull, "rb") as old:
-            if _MARK.encode() not in old.read(200):
-                raise InputError(f"{file} exists and is not a report; choose another name")
+    if file.exists() and not _is_report(file):
+        raise InputError(f"{file} exists and is not a report; choose another name")
     listed = [stores] if isinstance(stores, str | os.PathLike) else list(stores)
     sections = [_section(store) for each in listed for store in _expand(each)]
     if not sections:
@@ -72,7 +78,7 @@ def study_file(study: Description) -> str:
         key: reference(study[key]) for key in ("function", "basis", "correlation") if study[key]
     }
     problem |= {} if study["vectorized"] else {"vectorized": False}
-    problem |= {key: fixed.pop(key) for key in _options.PROBLEM_DEFAULTS if key in fixed}
+    problem |= {key: fixed.pop(key) for key in PROBLEM_KEYS if key in fixed}
     problem["inputs"] = {
         each["name"]: {
             key: value for key, value in each.items() if key not in ("name", "parameters")
@@ -89,7 +95,7 @@ def study_file(study: Description) -> str:
         "record": [reference(code) or name for name, code in study["record"].items()],
         "problem": problem,
         "sweep": study["sweep"]
-        | {k: v for k, v in fixed.items() if k == "method" or v != _options.DEFAULTS[k]},
+        | {k: v for k, v in fixed.items() if k == "method" or v != DEFAULTS[k]},
         "methods": {label: each for label, each in methods.items() if each != {"method": label}},
         "precision": study["precision"],
     }
@@ -98,11 +104,19 @@ def study_file(study: Description) -> str:
     )
 
 
+def _is_report(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _MARK.encode() in file.read(200)
+
+
 def _expand(store: StorePath) -> list[str]:
     folder = Location(store).folder
-    if folder and not (folder / "zarr.json").exists() and (inside := sorted(folder.glob("*.zarr"))):
-        return [os.path.join(store, each.name) for each in inside]
-    return [os.fspath(store)]
+    if folder is None or (folder / "zarr.json").exists():
+        return [os.fspath(store)]
+    inside = [os.path.join(store, each.name) for each in sorted(folder.glob("*.zarr"))]
+    return inside or [os.fspath(store)]
 
 
 def _section(store: str) -> _Section:
@@ -113,31 +127,32 @@ def _section(store: str) -> _Section:
             results.load()
         summary = summarize(results)
     tables = [
-        _tables.overview(summary, study["name"]),
-        _tables.detail(summary, _tables.main_variable(summary)),
-        _tables.stability(summary),
+        _analysis.overview(summary, study["name"]),
+        _analysis.detail(summary, _analysis.main_variable(summary)),
+        _analysis.stability(summary),
     ]
     extra = [name for name in ("error_ratio", *study["record"]) if f"{name}_mean" in summary]
-    tables += [_tables.detail(summary, name) for name in extra if not name.endswith("_error")]
+    tables += [_analysis.detail(summary, name) for name in extra if not name.endswith("_error")]
     notes: list[str] = []
-    if comparisons := _published.compare(study, summary):
-        side_by_side, notes = _published.table(study["name"], comparisons)
+    comparisons = _analysis.compare(study, summary)
+    if comparisons:
+        side_by_side, notes = _analysis.side_by_side(study["name"], comparisons)
         tables.insert(0, side_by_side)
     counts = {name: int(summary[name].sum()) for name in ("done", "failed", "pending")}
     return _Section(store, study, results, counts, tables, notes, comparisons)
 
 
-def _tally(sections: list[_Section]) -> _tables.Table | None:
+def _tally(sections: list[_Section]) -> _analysis.Table | None:
     groups = [(each.study["name"], each.comparisons) for each in sections if each.comparisons]
     if not groups:
         return None
     rows = []
     for name, cells in [*groups, ("all", [cell for each in sections for cell in each.comparisons])]:
         errors, sizes = Counter(c.error for c in cells), Counter(c.size for c in cells)
-        counts = [tally[verdict] for tally in (errors, sizes) for verdict in _published.VERDICTS]
+        counts = [tally[verdict] for tally in (errors, sizes) for verdict in _analysis.VERDICTS]
         rows.append([name, *map(str, [len(cells), *counts])])
-    header = [f"{kind}: {verdict}" for kind in ("error", "n") for verdict in _published.VERDICTS]
-    return _tables.Table(
+    header = [f"{kind}: {verdict}" for kind in ("error", "n") for verdict in _analysis.VERDICTS]
+    return _analysis.Table(
         "Cells of the paper's tables, by verdict", ["study", "cells", *header], rows
     )
 
@@ -157,13 +172,13 @@ def _page(sections: list[_Section]) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    is_paper = any(_published.is_from_paper(each.study) for each in sections)
+    is_paper = any(_analysis.is_from_paper(each.study) for each in sections)
     return environment.get_template("_report.html").render(
         mark=_MARK,
         version=blscore.__version__,
         sections=[vars(each) | _details(each) for each in sections],
         tally=_tally(sections),
-        rule=_published.RULE,
+        rule=_analysis.RULE,
         bounds=_figures.for_bounds() if is_paper else [],
         most_rows=_MOST_ROWS,
         most_messages=_MOST_MESSAGES,

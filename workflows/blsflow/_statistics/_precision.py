@@ -11,14 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _intervals, _values
-from ._errors import InputError
-from ._functions import Floats
-from ._sweep import MAX_RECORDS
-from ._variables import MEANINGS
+from .._problem import Floats
+from . import _intervals
 
 # The same for every study, so that raising the cap on trials moves no earlier decision.
-LOOKS = [n for k in range(64) if (n := math.ceil(32 * 1.5**k)) < MAX_RECORDS]
+LOOKS = [math.ceil(32 * 1.5**k) for k in range(37)]  # to 70 million
 
 
 @dataclass(frozen=True)
@@ -50,25 +47,3 @@ class Precision:
 def per_look(confidence: float) -> float:
     """The level for each look. One more share is kept for the last look, at the cap."""
     return 1 - (1 - confidence) / (len(LOOKS) + 1)
-
-
-def parse_precision(table: Any, has_error: bool, recorded: list[str]) -> Precision | None:
-    if table is None:
-        return None
-    given = _values.table(
-        "precision", table, ["of", "quantile", "within", "confidence"], ["within"]
-    )
-    # Not seconds: a rule that read the clock would not give the same store twice.
-    choices = ["log10_error", *(name for name in MEANINGS if name != "seconds"), *recorded]
-    choices = [name for name in choices if name != "points"]
-    of = _values.choice(
-        "precision.of", given.get("of", "log10_error" if has_error else "z"), choices
-    )
-    if of in ("error", "log10_error") and not has_error:
-        raise InputError(f"precision.of = {of!r} needs problem.function and test points")
-    return Precision(
-        of,
-        _values.fraction("precision.quantile", given.get("quantile", 0.5)),
-        _values.positive("precision.within", given["within"]),
-        _values.fraction("precision.confidence", given.get("confidence", 0.95)),
-    )

@@ -4,16 +4,15 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from . import _options
-from ._errors import InputError
-from ._sweep import check_size
-
-Description = dict[str, Any]  # from Study._describe
+from .._errors import InputError
+from .._study import Description, check_size
+from .._trial import DEFAULTS
 
 
 def extended(stored: Description, study: Description) -> Description:
     """The union of the two, or an error that names each difference in meaning."""
-    if found := list(differences(stored, study)):
+    found = list(differences(stored, study))
+    if found:
         listed = "".join(f"\n  {difference}" for difference in found)
         raise InputError(
             f"it holds a different study, and was left as it is:{listed}\n"
@@ -41,7 +40,7 @@ def differences(stored: Description, study: Description) -> Iterator[str]:
     yield from _compare("record", sorted(stored["record"]), sorted(study["record"]))
     for name in stored["record"].keys() & study["record"].keys():
         yield from _compare(f"record.{name}", stored["record"][name], study["record"][name])
-    for key, default in _options.DEFAULTS.items():
+    for key, default in DEFAULTS.items():
         old, new = (
             each["sweep"].get(key, each["fixed"].get(key, default)) for each in (stored, study)
         )

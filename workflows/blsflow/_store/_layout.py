@@ -18,12 +18,12 @@ from zarr.codecs import ZstdCodec
 
 import blscore
 
-from . import _options
-from ._errors import InputError
-from ._extension import Description, is_textual
+from .._errors import InputError
+from .._problem import Spaces
+from .._study import Description
+from .._trial import MEANINGS, OPTIONAL, dimension_name
+from ._extension import is_textual
 from ._location import Location
-from ._spaces import Spaces
-from ._variables import MEANINGS, OPTIONAL
 
 Coordinates = dict[str, tuple[tuple[str, ...], Any]]  # dimensions and values, by name
 
@@ -125,7 +125,7 @@ def _axes(study: Description, committed: zarr.Group | None) -> dict[str, list[An
     axes = {}
     for key, values in study["sweep"].items():
         by_label = dict(zip(labels(values), values, strict=True))
-        name = _options.dimension_name(key)
+        name = dimension_name(key)
         kept = [] if committed is None else np.asarray(array(committed, name)[:]).tolist()
         axes[key] = [by_label[label] for label in dict.fromkeys([*kept, *by_label])]
     return axes
@@ -138,7 +138,7 @@ def _resize(
         dtype = str if values.dtype.kind == "U" else values.dtype
         chunks = (2**20,) if name == "trial" else (1024 if len(dims) < 2 else 64,) * len(dims)
         _require(root, name, dims, values.shape, chunks, dtype, None, {})[...] = values
-    dims = (*map(_options.dimension_name, axes), "trial")
+    dims = (*map(dimension_name, axes), "trial")
     shape = (*map(len, axes.values()), study["trials"])
     chunks = _chunks(shape)
     linked = {"coordinates": " ".join(name for name in coordinates if name not in (*dims, "input"))}
@@ -159,7 +159,7 @@ def _resize(
 def _coordinates(study: Description, axes: dict[str, list[Any]], spaces: Spaces) -> Coordinates:
     coordinates: Coordinates = {}
     for key, values in axes.items():
-        name = _options.dimension_name(key)
+        name = dimension_name(key)
         coordinates[name] = (name,), np.array(labels(values))
     coordinates["trial"] = ("trial",), np.arange(study["trials"], dtype=np.int32)
     if "points" in study["record"]:
@@ -172,7 +172,9 @@ def _coordinates(study: Description, axes: dict[str, list[Any]], spaces: Spaces)
         return dims, np.reshape(values, [len(axes[key]) for key in dims])
 
     methods = study["methods"]
-    coordinates["m"] = over(("degree", "index_set"), lambda cell: spaces.build(cell).dim)
+    coordinates["m"] = over(
+        ("degree", "index_set"), lambda cell: spaces.build(cell["degree"], cell["index_set"]).dim
+    )
     if "delta" not in axes:
         coordinates["delta"] = over(
             ("method",), lambda cell: methods[cell["method"]].get("delta", cell["delta"])
@@ -185,7 +187,8 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     trials = min(max(shape[-1], 256), _CHUNK_VALUES // 8)
     cells: list[int] = []
     for size in reversed(shape[:-1]):
-        cells.insert(0, max(1, min(max(size, 8), _CHUNK_VALUES // (trials * math.prod(cells)))))
+        room = _CHUNK_VALUES // (trials * math.prod(cells))
+        cells.insert(0, max(1, min(max(size, 8), room)))
     return (*cells, _CHUNK_VALUES // math.prod(cells))
 
 

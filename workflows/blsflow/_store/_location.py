@@ -11,7 +11,7 @@ from zarr.abc.store import Store
 from zarr.core.buffer import Buffer
 from zarr.storage import FsspecStore, LocalStore
 
-from ._errors import InputError
+from .._errors import InputError
 
 StorePath = str | os.PathLike[str]
 

@@ -18,7 +18,7 @@ from typing import Any
 
 import psutil
 
-from ._errors import InputError, RunError
+from .._errors import InputError, RunError
 from ._location import Location
 
 LOCK, LEASE = "log/lock", "log/lease"
@@ -46,7 +46,7 @@ class WriterLock(contextlib.ExitStack):
         """Stop if another run took over while this one was suspended."""
         lease = read_lease(self._location)
         if lease and lease["token"] != self._owner["token"]:
-            raise RunError(f"{self._location} was taken over by {describe(lease)}")
+            raise RunError(f"{self._location} was taken over by {describe_lease(lease)}")
 
     def _acquire(self) -> None:
         self._location.fs.makedirs(self._location / "log", exist_ok=True)
@@ -83,7 +83,10 @@ class WriterLock(contextlib.ExitStack):
             if is_alive(lease):
                 raise self._in_use()
             return
-        print(f"Checking whether {describe(lease)} still writes to the store...", file=sys.stderr)
+        print(
+            f"Checking whether {describe_lease(lease)} still writes to the store...",
+            file=sys.stderr,
+        )
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while time.monotonic() < deadline:
             time.sleep(0.5)
@@ -92,7 +95,7 @@ class WriterLock(contextlib.ExitStack):
 
     def _in_use(self) -> InputError:
         lease = read_lease(self._location)
-        who = describe(lease) if lease else "another run"
+        who = describe_lease(lease) if lease else "another run"
         return InputError(f"{self._location} is in use by {who}; wait for it, or stop it")
 
     def _renew(self) -> None:
@@ -137,5 +140,5 @@ def is_alive(lease: dict[str, Any]) -> bool:
         return False
 
 
-def describe(lease: dict[str, Any]) -> str:
+def describe_lease(lease: dict[str, Any]) -> str:
     return f"process {lease['pid']} on {lease['host']}"

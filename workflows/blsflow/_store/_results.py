@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from . import _layout, _options
-from ._errors import InputError
+from .._errors import InputError
+from .._statistics import Precision
+from .._trial import DONE, FAILED, PENDING, dimension_name
+from . import _layout
 from ._location import Location, StorePath
-from ._precision import Precision
-from ._variables import DONE, FAILED, PENDING
 
 
 def open_results(store: StorePath) -> xr.Dataset:
@@ -34,7 +34,7 @@ def open_results(store: StorePath) -> xr.Dataset:
     masked = {name: values.where(status == DONE) for name, values in results.data_vars.items()}
     results = results.assign(masked | {"status": status})
     for key, values in study["sweep"].items():  # an extension appends; show the study's order
-        name = _options.dimension_name(key)
+        name = dimension_name(key)
         stored = results[name].values.tolist()
         if isinstance(stored[0], str):
             results = results.assign_coords({name: np.array(stored, dtype=object)})
@@ -78,7 +78,8 @@ def counts(results: xr.Dataset) -> xr.Dataset:
     """Done, failed and pending trials of each cell. One that met its precision needs no more."""
     status = results["status"].transpose(..., "trial").compute()
     pending = status.values == PENDING
-    if precision := precision_of(results):
+    precision = precision_of(results)
+    if precision:
         values = results[precision.variable].transpose(*status.dims).values
         for cell in np.ndindex(status.shape[:-1]):
             wanted = precision.trials_wanted(values[cell], pending[cell], status.shape[-1])

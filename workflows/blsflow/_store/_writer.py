@@ -9,32 +9,31 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from .._errors import RunError, located
+from .._problem import Floats
+from .._study import CheckedStudy, Description
+from .._trial import DONE, FAILED, Records
 from . import _layout
-from ._errors import RunError, located
-from ._extension import Description, extended
-from ._functions import Floats
+from ._extension import extended
 from ._location import Location
 from ._lock import WriterLock
 from ._results import readable
-from ._study import Study
-from ._tasks import Records
-from ._variables import DONE, FAILED
 
 
 class Writer:
     """A locked store, seen as (cell, trial) tables whose cells are the study's, in its order."""
 
-    def __init__(self, location: Location, study: Study, lock: WriterLock) -> None:
+    def __init__(self, location: Location, study: CheckedStudy, lock: WriterLock) -> None:
         self._location, self._lock, self._trials = location, lock, study.trials
         for file in location.files():
             if file.endswith(".partial"):  # from a run that was killed in mid-write
                 location.fs.rm_file(location / file)
         # Checked again: another run may have changed the store before the lock was ours.
-        axes = _layout.grow(location, target(location, study), study._recipe.spaces)
+        axes = _layout.grow(location, target(location, study), study.recipe.spaces)
         root = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
         self._array = functools.cache(functools.partial(_layout.array, root))
         places = {key: {value: i for i, value in enumerate(axis)} for key, axis in axes.items()}
-        cells = [[places[key][cell[key]] for key in axes] for cell in study._sweep]
+        cells = [[places[key][cell[key]] for key in axes] for cell in study.sweep]
         self._cells = np.array(cells, dtype=np.intp).reshape(len(cells), len(axes))
 
     def read(self, name: str) -> NDArray[Any]:
@@ -55,10 +54,12 @@ class Writer:
         where = np.column_stack([self._cells[cells], trials])
         done = [each for each in batches if each.columns]
         with _saving(self._location):
-            for name in done[0].columns.keys() - {"points"} if done else ():
+            names = done[0].columns.keys() - {"points"} if done else set()
+            for name in names:
                 self._put(name, where[~failed], np.concatenate([b.columns[name] for b in done]))
             for each in done:
-                if (points := each.columns.get("points")) is not None:
+                points = each.columns.get("points")
+                if points is not None:
                     rows = (*self._cells[each.cell].tolist(), each.trials[~each.failed])
                     self._array("points").oindex[*rows, : points.shape[1], :] = points
             if failed.any():
@@ -70,17 +71,17 @@ class Writer:
         self._array(name).set_coordinate_selection(tuple(where.T), values)
 
 
-def target(location: Location, study: Study) -> Description:
+def target(location: Location, study: CheckedStudy) -> Description:
     """What the store will hold once it takes `study`. Refuses without touching anything."""
     root = _layout.read_root(location)
     if root is None:
-        return study._describe()
+        return study.describe()
     with located(location):
-        return extended(_layout.stored_study(root.attrs), study._describe())
+        return extended(_layout.stored_study(root.attrs), study.describe())
 
 
 @contextlib.contextmanager
-def open_writer(location: Location, study: Study) -> Iterator[Writer]:
+def open_writer(location: Location, study: CheckedStudy) -> Iterator[Writer]:
     target(location, study)
     with contextlib.ExitStack() as stack:
         with _saving(location):

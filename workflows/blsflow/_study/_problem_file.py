@@ -1,22 +1,23 @@
 """The problem file of `bls design` and `bls fit`: a space, and options for its designs."""
 
+import dataclasses
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blscore
 
-from . import _options, _values
-from ._csv import name_key
-from ._errors import InputError, located
-from ._spaces import SPACE_KEYS, parse_spaces
+from .. import _values
+from .._errors import InputError, located
+from .._files import name_key, read_toml
+from .._problem import SPACE_KEYS, parse_spaces
+from .._trial import DESIGN_KEYS, Settings, checked_setting
 from ._sweep import parse_sweep
-from ._text import read_toml
 
 
 class Problem(NamedTuple):
     space: blscore.Space
     seed: int
-    options: dict[str, Any]
+    settings: Settings
 
 
 def read_problem(path: Path) -> Problem:
@@ -32,16 +33,14 @@ def read_problem(path: Path) -> Problem:
             spaces.basis or isinstance(problem.get("index_set"), list)
         ):
             raise InputError("problem.degree is missing")
-        settings = _options.DEFAULTS | parse_sweep({}, problem).fixed
+        settings = Settings(**parse_sweep({}, problem).fixed)
         with located("problem"):
-            space = spaces.build(settings)
+            space = spaces.build(settings.degree, settings.index_set)
         if len(set(map(name_key, space.input_names))) < space.n_inputs:
             raise InputError("problem.inputs has names that differ only in case or spaces")
-        design = _values.table(
-            "design", document.get("design", {}), ["method", *_options.DESIGN_DEFAULTS]
-        )
+        design = _values.table("design", document.get("design", {}), ["method", *DESIGN_KEYS])
         options = {
-            key: _options.checked(f"design.{key}", key, value) for key, value in design.items()
+            key: checked_setting(f"design.{key}", key, value) for key, value in design.items()
         }
         seed = _values.seed("seed", document.get("seed", 0))
-        return Problem(space, seed, options)
+        return Problem(space, seed, dataclasses.replace(settings, **options))

@@ -4,10 +4,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from . import _values
+from .. import _values
+from .._trial import Experiment, Trial
 from ._study import Study, checked_study
 from ._sweep import MAX_RECORDS
-from ._trial import Experiment, Trial
 
 
 def replay(study: Study, trial: int, **cell: Any) -> Trial:
@@ -15,7 +15,8 @@ def replay(study: Study, trial: int, **cell: Any) -> Trial:
 
     Name the cell by its swept keys: ``replay(study, 3, degree=5, method="owls")``.
     """
-    experiment = Experiment(checked_study(study)._recipe, study._sweep.find(cell))
+    checked = checked_study(study)
+    experiment = Experiment(checked.recipe, checked.sweep.find(cell))
     return replay_with_record(experiment, trial)[0]
 
 

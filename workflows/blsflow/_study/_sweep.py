@@ -2,20 +2,20 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from . import _options, _values
-from ._errors import InputError
+from .. import _values
+from .._errors import InputError, suggestion
+from .._trial import DEFAULTS, PROBLEM_KEYS, Cell, checked_setting, dimension_name
 
 MAX_CELLS = 100_000
 MAX_RECORDS = 10**8  # cells times trials; the driver holds one byte for each
 MAX_RECORDED_COORDINATES = 10**9
-
-Cell = dict[str, Any]  # a value for each swept key
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Sweep:
             yield dict(zip(self.swept, values, strict=True))
 
     def values(self, name: str) -> list[Any]:
-        return self.swept.get(name) or [self.fixed.get(name, _options.DEFAULTS[name])]
+        return self.swept.get(name) or [self.fixed.get(name, DEFAULTS[name])]
 
     def find(self, given: Mapping[str, Any]) -> Cell:
         """The cell that has the given values, which may be typed as text."""
-        names = {_options.dimension_name(key): key for key in self.swept}
+        names = {dimension_name(key): key for key in self.swept}
         given = {names.get(key, key): value for key, value in given.items()}
         if given and not self.swept:
             raise InputError("the study sweeps nothing, so no cell needs to be named")
@@ -45,7 +45,7 @@ class Sweep:
             wanted = given.get(key, values[0])
             matches = [value for value in values if _same(value, wanted)]
             if not matches:
-                hint = _values.suggestion(wanted, list(map(str, values)))
+                hint = suggestion(wanted, list(map(str, values)))
                 raise InputError(f"the study has no cell with {key} = {wanted}; {hint}")
             cell[key] = matches[0]
         return cell
@@ -54,20 +54,20 @@ class Sweep:
 def parse_sweep(sweep: Any, problem: Mapping[str, Any]) -> Sweep:
     """The sweep, with the settings that [problem] may give in its place."""
     swept, fixed = {}, {}
-    for name, value in _values.table("sweep", sweep, _options.DEFAULTS).items():
+    for name, value in _values.table("sweep", sweep, DEFAULTS).items():
         key = f"sweep.{name}"
         if name in problem:
             raise InputError(f"{key} is also set as problem.{name}; keep one of the two")
         if not isinstance(value, list | tuple | range | np.ndarray):
-            fixed[name] = _options.checked(key, name, value)
+            fixed[name] = checked_setting(key, name, value)
             continue
         if not 1 <= len(value) <= MAX_CELLS:
             raise InputError(f"{key} must list 1 to {MAX_CELLS:,} values, got {len(value):,}")
-        swept[name] = [_options.checked(key, name, each) for each in value]
+        swept[name] = [checked_setting(key, name, each) for each in value]
         if len(set(swept[name])) < len(value):
-            twice = next(a for a, b in itertools.pairwise(sorted(map(str, swept[name]))) if a == b)
+            twice = min(str(each) for each, count in Counter(swept[name]).items() if count > 1)
             raise InputError(f"{key} lists {twice} twice")
-    for name in problem.keys() & _options.PROBLEM_DEFAULTS.keys():
+    for name in problem.keys() & set(PROBLEM_KEYS):
         key, value = f"problem.{name}", problem[name]
         is_list = isinstance(value, list | tuple | np.ndarray)
         if is_list and name == "index_set" and not any(isinstance(row, str) for row in value):
@@ -75,7 +75,7 @@ def parse_sweep(sweep: Any, problem: Mapping[str, Any]) -> Sweep:
         elif is_list:
             raise InputError(f"{key} takes one value; to sweep it, move it to [sweep]")
         else:
-            fixed[name] = _options.checked(key, name, value)
+            fixed[name] = checked_setting(key, name, value)
     is_explicit = "basis" in problem or isinstance(fixed.get("index_set"), list)
     if "degree" not in swept | fixed and not is_explicit:
         raise InputError("sweep.degree is missing")
@@ -96,6 +96,10 @@ def check_size(swept: Mapping[str, list[Any]], trials: int, numbers_in_points: i
             f"record: the points would be {cells * trials * numbers_in_points:,} numbers, above "
             f"the limit of {MAX_RECORDED_COORDINATES:,}; use fewer trials, or set a budget"
         )
+
+
+def cell_text(cell: Mapping[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in cell.items())
 
 
 def _same(value: Any, wanted: Any) -> bool:

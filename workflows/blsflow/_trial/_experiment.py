@@ -14,12 +14,10 @@ from numpy.typing import NDArray
 
 import blscore
 
-from . import _options
-from ._code import Code
-from ._functions import FUNCTIONS, Floats
-from ._methods import Method
-from ._spaces import Spaces
-from ._sweep import Cell
+from .._code import Code
+from .._problem import FUNCTIONS, Floats
+from ._recipe import Recipe
+from ._settings import DEFAULTS, DESIGN_KEYS, PROBLEM_KEYS, Cell, Settings
 
 Winners = Sequence[tuple[float, int]]
 _Seed = NDArray[np.uint32]
@@ -60,33 +58,21 @@ class Trial:
         return np.random.default_rng(self._seed)
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All that a worker needs, besides a cell and a trial number."""
-
-    seed: int
-    spaces: Spaces
-    vectorized: bool
-    function: Code | str | None
-    fixed: dict[str, Any]
-    methods: dict[str, Method]
-    statistics: dict[str, Code | None]  # None for a built-in one
-    max_points: int = 0  # the room for each design, if points are recorded
-
-
 class Experiment:
     """The trials of one cell."""
 
     def __init__(self, recipe: Recipe, cell: Cell) -> None:
         self.recipe, self.cell = recipe, cell
         given = recipe.fixed | cell
-        self.settings = _options.DEFAULTS | given
-        self.space = recipe.spaces.build(self.settings)
-        self.method = recipe.methods[self.settings["method"]]
-        shared = given.keys() & self.method.accepts & _options.DESIGN_DEFAULTS.keys()
-        options = {name: given[name] for name in shared} | self.method.options
-        self.options = _options.with_sizes(options, self.space.dim)
-        self.delta = self.options.get("delta", self.settings["delta"])
+        self.method = recipe.methods[Settings(**given).method]
+        pinned = {k: v for k, v in self.method.options.items() if k in DESIGN_KEYS}
+        self.settings = Settings(**given | pinned)
+        self.space = recipe.spaces.build(self.settings.degree, self.settings.index_set)
+        self._design_options = self.settings.design_options(self.space.dim)
+        # What a method of the user's is called with: only what the study states.
+        stated = (given.keys() & self.method.accepts) | pinned.keys()
+        sized = {k: v for k, v in self._design_options.items() if k in stated}
+        self.options: dict[str, Any] = self.method.options | sized
         self._key = self._cell_key()
         self._built_in = FUNCTIONS[recipe.function] if isinstance(recipe.function, str) else None
         self._function = self._built_in.function if self._built_in else None
@@ -113,13 +99,14 @@ class Experiment:
         seed = self._seed(_STATISTICS, number, self._key)
         if unchecked is None:
             return Trial(number, self.cell, design, None, None, None, math.nan, seed)
-        function = functools.partial(evaluate, unchecked)
+        function = functools.partial(_checked_values, unchecked)
         values = function(design.points)
-        if noise := self.settings["noise"]:
+        noise, n_test = self.settings.noise, self.settings.n_test
+        if noise:
             rng = np.random.default_rng(self._seed(_NOISE, number, self._key))
             values = values + noise * rng.standard_normal(len(values))
         surrogate, error = design.fit(values), math.nan
-        if n_test := self.settings["n_test"]:
+        if n_test:
             # No cell in this seed: every method meets the same test points.
             rng = np.random.default_rng(self._seed(_TEST_POINTS, number))
             x = design.space.sample_inputs(n_test, rng)
@@ -168,10 +155,11 @@ class Experiment:
         if self.method.code is not None:
             return None
         rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
-        return blscore.DesignPlan(space, self.method.name, **self.options, rng=rng)
+        return blscore.DesignPlan(space, self.method.name, **self._design_options, rng=rng)
 
     def _design(self, space: blscore.Space, number: int, winners: Winners) -> blscore.Design:
-        if plan := self._plan(space, number):
+        plan = self._plan(space, number)
+        if plan:
             return plan.build(winners)
         assert self._own_method is not None
         rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
@@ -179,7 +167,7 @@ class Experiment:
         if isinstance(made, blscore.Design):
             return made
         points, weights = made if isinstance(made, tuple) else (made, "optimal")
-        return blscore.Design.from_points(space, points, weights=weights, delta=self.delta)
+        return blscore.Design.from_points(space, points, weights=weights, delta=self.settings.delta)
 
     def _seed(self, purpose: int, trial: int, cell_key: bytes = b"") -> _Seed:
         # Fields of fixed width, so that no two seeds run together into the same words.
@@ -188,13 +176,13 @@ class Experiment:
 
     def _cell_key(self) -> bytes:
         """From the cell's values. Defaults are left out, so a new option changes no old stream."""
-        values = {name: self.settings[name] for name in _options.PROBLEM_DEFAULTS} | self.options
-        named = {k: v for k, v in values.items() if v != _options.DEFAULTS.get(k)}
+        values = {name: getattr(self.settings, name) for name in PROBLEM_KEYS} | self.options
+        named = {k: v for k, v in values.items() if v != DEFAULTS.get(k)}
         text = json.dumps(named | {"method": self.method.name}, sort_keys=True)
         return hashlib.sha256(text.encode()).digest()[:16]
 
 
-def evaluate(function: Callable[[Floats], Any], points: Floats) -> Floats:
+def _checked_values(function: Callable[[Floats], Any], points: Floats) -> Floats:
     """The function's values, checked. It gets a copy of the points, which it may change."""
     result = function(np.array(points))
     values, n = np.asarray(result), len(points)

@@ -1,35 +1,62 @@
 """The settings of one cell of a sweep: which there are, their defaults and their spelling."""
 
-import inspect
+import dataclasses
 import math
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-import blscore
+from blscore import _arguments
+from blscore._arguments import DesignOptions
 
-from . import _values
-from ._errors import InputError
+from .. import _values
+from .._errors import InputError
+
+Cell = dict[str, Any]  # a value for each swept key
+Size = int | str | None  # text is "m", or a multiple such as "2m"
 
 MAX_TEST_POINTS, MAX_TEST_COORDINATES = 10**7, 10**8
-
-_signature = inspect.signature(blscore.build_design).parameters
-# Read from the core, so that a new option of build_design can be swept with no change here.
-DESIGN_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in _signature.items()
-    if parameter.kind is parameter.KEYWORD_ONLY and name not in ("rng", "keep")
-}
-PROBLEM_DEFAULTS = {"degree": None, "index_set": "total_degree", "noise": 0.0, "n_test": 1000}
-DEFAULTS: dict[str, Any] = {
-    **PROBLEM_DEFAULTS,
-    "method": _signature["method"].default,
-    **DESIGN_DEFAULTS,
-}
-_SIZES = ("n", "budget", "n_min")
 _MULTIPLE_OF_M = re.compile(r"(\d{1,6}(?:\.\d{1,6})?)? ?\*? ?m")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is a key that a study may fix or sweep."""
+
+    degree: int | None = None
+    index_set: str | list[list[int]] = "total_degree"
+    noise: float = 0.0
+    n_test: int = 1000
+    method: str = _arguments.METHOD
+    n: Size = None
+    budget: Size = None
+    n_min: Size = None
+    delta: float = _arguments.DELTA
+    eta: float = _arguments.ETA
+    n_resamples: int = _arguments.N_RESAMPLES
+    greedy: str = _arguments.GREEDY
+    effort: int = _arguments.EFFORT
+
+    def design_options(self, m: int) -> DesignOptions:
+        return DesignOptions(
+            n=_count(self.n, m),
+            budget=_count(self.budget, m),
+            n_min=_count(self.n_min, m),
+            delta=self.delta,
+            eta=self.eta,
+            n_resamples=self.n_resamples,
+            greedy=self.greedy,
+            effort=self.effort,
+        )
+
+
+DEFAULTS = dataclasses.asdict(Settings())
+PROBLEM_KEYS = ("degree", "index_set", "noise", "n_test")
+DESIGN_KEYS = tuple(DesignOptions.__annotations__)
 
 
 def dimension_name(key: str) -> str:
@@ -37,33 +64,56 @@ def dimension_name(key: str) -> str:
     return "sample_size" if key == "n" else key
 
 
-def checked(key: str, name: str, value: Any) -> Any:
-    """One value in its single spelling, so that 0 and 0.0 are the same cell.
+def checked_setting(key: str, name: str, value: Any) -> Any:
+    """One value of the setting `name` in its single spelling, so that 0 and 0.0 are the same cell.
 
     The rules on design options are the core's, and are applied when each cell is planned.
     """
-    value = value.item() if isinstance(value, np.generic) else value
-    if name == "n_test":
-        return _values.integer(key, value, 0, MAX_TEST_POINTS)
-    if name == "noise" and _values.number(key, value) < 0:
-        raise InputError(f"{key} is a standard deviation and cannot be negative, got {value}")
-    if isinstance(DEFAULTS[name], float):
-        return _values.number(key, value)
-    if isinstance(DEFAULTS[name], str):
-        return _values.text(key, value)
-    if name in _SIZES and isinstance(value, str):
-        if not _MULTIPLE_OF_M.fullmatch(value):
-            raise InputError(
-                f'{key} must be an integer, "m" or a multiple like "2m", got {value!r}'
-            )
-        return value
+    return _READERS[name](key, value.item() if isinstance(value, np.generic) else value)
+
+
+def _count(size: Size, m: int) -> int | None:
+    if not isinstance(size, str):
+        return size
+    multiple = size.rstrip("m* ") or "1"
+    return math.ceil(Fraction(multiple) * m)
+
+
+def _read_count(key: str, value: Any) -> int:
     return _values.integer(key, value, 0, 2**62)
 
 
-def with_sizes(options: dict[str, Any], m: int) -> dict[str, Any]:
-    """`options`, with "m" and its multiples turned into numbers."""
-    sized = dict(options)
-    for name in _SIZES:
-        if match := _MULTIPLE_OF_M.fullmatch(str(options.get(name))):
-            sized[name] = math.ceil(Fraction(match[1] or 1) * m)
-    return sized
+def _read_size(key: str, value: Any) -> Size:
+    if not isinstance(value, str):
+        return _read_count(key, value)
+    if not _MULTIPLE_OF_M.fullmatch(value):
+        raise InputError(f'{key} must be an integer, "m" or a multiple like "2m", got {value!r}')
+    return value
+
+
+def _read_noise(key: str, value: Any) -> float:
+    noise = _values.number(key, value)
+    if noise < 0:
+        raise InputError(f"{key} is a standard deviation and cannot be negative, got {value}")
+    return noise
+
+
+def _read_test_points(key: str, value: Any) -> int:
+    return _values.integer(key, value, 0, MAX_TEST_POINTS)
+
+
+_READERS: dict[str, Callable[[str, Any], Any]] = {
+    "degree": _read_count,
+    "index_set": _values.text,
+    "noise": _read_noise,
+    "n_test": _read_test_points,
+    "method": _values.text,
+    "n": _read_size,
+    "budget": _read_size,
+    "n_min": _read_size,
+    "delta": _values.number,
+    "eta": _values.number,
+    "n_resamples": _read_count,
+    "greedy": _values.text,
+    "effort": _read_count,
+}

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import threading
 import time
 import traceback
@@ -18,12 +17,15 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import blscore
+from blscore._arguments import ArgumentError
 
-from ._code import Code
-from ._errors import RunError
-from ._functions import Floats
-from ._sweep import Cell
-from ._trial import Experiment, Recipe, Winners
+from .._code import Code
+from .._errors import RunError
+from .._problem import Floats
+from ._experiment import Experiment, Winners
+from ._recipe import Recipe
+from ._settings import Cell
+from ._version import PACKAGE_FOLDERS, require_version, version
 
 MAX_MESSAGE_LENGTH = 1000
 
@@ -48,28 +50,6 @@ class Records:
     columns: dict[str, Floats]  # for the trials that did not fail
     messages: list[str]  # for those that did
     seconds: float
-
-
-def _source_digest() -> str:
-    files = [f for each in (blscore.__file__, __file__) for f in Path(each).parent.glob("*.py")]
-    sources = sorted(file.read_bytes().replace(b"\r\n", b"\n") for file in files)
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
-
-
-_SOURCE_DIGEST = _source_digest()  # now, in case the files are upgraded under a live worker
-
-
-def version() -> str:
-    """With a digest, since two checkouts of one version can still differ."""
-    return f"{blscore.__version__}+{_SOURCE_DIGEST}"
-
-
-def require_version(worker: str, driver: str) -> None:
-    if worker != driver:
-        raise RunError(
-            f"a worker has blscore {worker}, but this process has {driver}; "
-            "install the same version everywhere, and restart the workers"
-        )
 
 
 def run_batch(
@@ -140,9 +120,8 @@ def _run_segment(recipe: Recipe, segment: Segment, deadline: float) -> Records:
             failed.append(False)
         if time.perf_counter() > deadline:
             break
-    columns = (
-        {name: np.array([row[name] for row in rows], float) for name in rows[0]} if rows else {}
-    )
+    names = rows[0] if rows else ()
+    columns = {name: np.array([row[name] for row in rows], float) for name in names}
     seconds = time.perf_counter() - begun + segment.search_seconds
     trials = segment.trials[: len(failed)]
     return Records(segment.cell, trials, np.array(failed), columns, messages, seconds)
@@ -158,14 +137,15 @@ def _loading() -> Iterator[None]:
 
 def _message(error: BaseException) -> str:
     """The error, and the last line of the user's own code that it passed through."""
-    ours = (str(Path(blscore.__file__).parent), str(Path(__file__).parent))
+    ours = tuple(map(str, PACKAGE_FOLDERS))
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
         if not frame.filename.startswith(ours) and "site-packages" not in frame.filename
     ]
     place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    text = f"{type(error).__name__}: {error}"[:MAX_MESSAGE_LENGTH] + place
+    kind = next(each for each in type(error).__mro__ if not issubclass(each, ArgumentError))
+    text = f"{kind.__name__}: {error}"[:MAX_MESSAGE_LENGTH] + place
     return text.encode(errors="backslashreplace").decode()
 
 

@@ -1,6 +1,6 @@
 """The variables of a store."""
 
-from . import _options
+from ._settings import DEFAULTS, dimension_name
 
 PENDING, DONE, FAILED = 0, 1, 2
 
@@ -21,7 +21,7 @@ RESERVED_NAMES = {
     *MEANINGS,
     *OPTIONAL,
     "error_ratio",
-    *map(_options.dimension_name, _options.DEFAULTS),
+    *map(dimension_name, DEFAULTS),
     *("status", "trial", "m", "log", "log10_error", "point", "input"),
     *("done", "failed", "pending", "pairs", "p_stable", "quantile", "message"),
 }

@@ -1,0 +1,72 @@
+"""Checks on arrays of points and values."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+
+
+def real_array(name: str, value: ArrayLike) -> Floats:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def finite_array(name: str, value: ArrayLike) -> Floats:
+    array = real_array(name, value)
+    # The extremes reveal any NaN or infinity without a temporary the size of the array.
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        bad = np.atleast_1d(array)[tuple(where)]
+        raise ValueError(f"{name} must be finite, got {bad} in row {where[0]}")
+    return array
+
+
+def points(value: ArrayLike, n_inputs: int, name: str = "points") -> Floats:
+    array = finite_array(name, value)
+    if n_inputs == 1 and array.ndim < 2:
+        array = array.reshape(-1, 1)
+    if array.shape == (0,):
+        array = array.reshape(0, n_inputs)
+    if array.ndim != 2 or array.shape[1] != n_inputs:
+        raise ValueError(
+            f"{name} must have shape (n, {n_inputs}), one column per input, got {array.shape}"
+        )
+    return array
+
+
+def values(value: ArrayLike, n: int, *, gaps: bool = False) -> Floats:
+    """With `gaps`, NaN may stand for a failed run."""
+    array = real_array("values", value)
+    finite_array("values", np.where(np.isnan(array), 0, array) if gaps else array)
+    if array.ndim not in (1, 2) or len(array) != n or not array.size:
+        raise ValueError(
+            f"values must have shape ({n},) or ({n}, k), one row per point, got {array.shape}"
+        )
+    return array
+
+
+def independent_qr(name: str, matrix: Floats) -> tuple[Floats, Floats]:
+    """Gram-Schmidt's Q and R, for columns that must be linearly independent."""
+    q, r = np.linalg.qr(matrix)
+    is_new = np.abs(r.diagonal()) > 1e-10 * np.linalg.norm(matrix, axis=0)
+    if not is_new.all():
+        raise ValueError(
+            f"{name} must be linearly independent, but column {is_new.argmin()} "
+            "follows from those before it"
+        )
+    signs = np.sign(r.diagonal())
+    return q * signs, r * signs[:, None]
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy that neither the caller's later edits nor the user's can change."""
+    copy = np.array(array, order="C")
+    copy.setflags(write=False)
+    return copy

@@ -1,0 +1,99 @@
+"""The paper's three steps: resampling, conditioning and subsampling."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arguments import Floats
+from .._errors import ConditioningError
+from .._fits import z_of_rows
+from .._spaces import Stream
+from ._request import MAX_MATRIX_ENTRIES, Request
+from ._resample import best_candidate
+from ._subsample import thin
+
+Winner = tuple[float, int]  # the least Z of a round, and the candidate that has it
+
+_MIN_ROUNDS, _MIN_CANDIDATES = 10, 10_000  # conditioning gives up only after both
+_SUBSAMPLING_ROUND = -1  # a stream that no round of candidates uses
+
+
+def boosted_points(request: Request, winners: Sequence[Winner]) -> tuple[Floats, int]:
+    """The points, and the rounds that they took. `winners` are those of rounds already searched."""
+    points, rounds = condition(request, list(winners))
+    if request.steps.subsamples:
+        points = remove_points(request, points)
+    return points, rounds
+
+
+def resample(request: Request, round_number: int, start: int, stop: int) -> Winner:
+    """Step 1: the best of a round's candidates start to stop - 1."""
+    stream = Stream(request.key, round_number)
+    return best_candidate(request.basis, stream, request.n, start, stop)
+
+
+def condition(request: Request, winners: list[Winner]) -> tuple[Floats, int]:
+    """Step 2: resample until the winner has Z ≤ δ."""
+    while needs_round(request, winners):
+        winners.append(resample(request, len(winners), 0, request.n_candidates))
+    if not winners:  # a method that takes its first sample unseen
+        return _candidate(request, 0, 0), 1
+    best = min(winners)
+    z, index = best
+    if request.steps.conditions and z > request.delta and not request.has_budget:
+        raise _never_stable(request, len(winners), z)
+    return _candidate(request, winners.index(best), index), len(winners)
+
+
+def remove_points(request: Request, pool: Floats) -> Floats:
+    """Step 3: keep as few points as leave Z ≤ δ, or as many as the budget says."""
+    rng = Stream(request.key, _SUBSAMPLING_ROUND).at(0)
+    points, rows = _with_kept(request, pool, rng)
+    kept = len(request.keep)
+    delta = None if request.has_budget else request.delta
+    floor = max(request.floor, kept)
+    return points[thin(rows, request.removal_rule, floor, delta, request.effort, rng, kept)]
+
+
+def needs_round(request: Request, winners: Sequence[Winner]) -> bool:
+    if not winners:
+        return request.steps.resamples
+    most_rounds = max(_MIN_ROUNDS, math.ceil(_MIN_CANDIDATES / request.n_candidates))
+    is_stable = winners[-1][0] <= request.delta
+    return request.steps.conditions and not is_stable and len(winners) < most_rounds
+
+
+def _candidate(request: Request, round_number: int, index: int) -> Floats:
+    stream = Stream(request.key, round_number)
+    return request.basis.candidates(stream, request.n, index, index + 1)[0]
+
+
+def _with_kept(request: Request, pool: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The kept points, then the pool; and their rows.
+
+    Old points that crowd together can outweigh the pool. Enough new ones dilute them.
+    """
+    basis, kept = request.basis, len(request.keep)
+    points = np.concatenate([request.keep, pool])
+    rows = basis.rows(points)
+    if not kept or request.has_budget:
+        return points, rows
+    while z_of_rows(rows) > request.delta:
+        if 2 * rows.size > MAX_MATRIX_ENTRIES:
+            raise ConditioningError(
+                f"the points in keep are so crowded that {len(points) - kept:,} new ones do "
+                f"not bring Z down to {request.delta}; keep fewer of them"
+            )
+        points = np.concatenate([points, basis.draw_optimal(len(points) - kept, rng)])
+        rows = basis.rows(points)
+    return points, rows
+
+
+def _never_stable(request: Request, rounds: int, z: float) -> ConditioningError:
+    return ConditioningError(
+        f"no sample of n = {request.n} points reached delta = {request.delta} in "
+        f"{rounds:,} rounds of {request.n_candidates:,}; the best had Z = {z:.4g}. "
+        "Raise n (or leave it out, for a size that is sure to do), delta or "
+        "n_resamples, or use method 'bls' to accept the best sample found"
+    )

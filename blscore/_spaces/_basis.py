@@ -1,0 +1,84 @@
+"""The inside of a space: what designs and fits need of it, on points that are already checked."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._arguments import Floats, Ints
+from .._inputs import Inputs
+from ._streams import STRETCH, Stream
+
+
+class Basis(ABC):
+    """m functions that are orthonormal for the law of `inputs`."""
+
+    inputs: Inputs
+
+    @property
+    @abstractmethod
+    def dim(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def degrees(self) -> list[int]:
+        """For each input, the polynomial degree that resolves the functions along it."""
+
+    @property
+    @abstractmethod
+    def means(self) -> Floats:
+        """The mean of each function."""
+
+    @abstractmethod
+    def values(self, points: Floats) -> Floats:
+        """A new (n, m) array."""
+
+    @abstractmethod
+    def draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
+        """(n, d) independent draws from the optimal measure."""
+
+    @abstractmethod
+    def gradient(self, points: Floats, coefficients: Floats) -> Floats:
+        """The (n, d, k) derivatives of the functions with these (m, k) coefficients."""
+
+    def as_products(self, coefficients: Floats) -> tuple[Ints, Floats] | None:
+        """The same functions as products of polynomials, if they are: indices and coefficients."""
+        return None
+
+    def blocks(self, points: Floats) -> Iterator[tuple[slice, Floats]]:
+        """The values in cache-sized pieces."""
+        size = max(64, 2**16 // self.dim)
+        for start in range(0, len(points), size):
+            block = slice(start, start + size)
+            yield block, self.values(points[block])
+
+    def weights(self, points: Floats) -> Floats:
+        """The optimal weights, m / Σ φ_j²."""
+        weights = np.empty(len(points))
+        with np.errstate(divide="ignore", over="ignore"):
+            for block, values in self.blocks(points):
+                weights[block] = self.dim / np.einsum("ij,ij->i", values, values)
+        return weights
+
+    def rows(self, points: Floats) -> Floats:
+        """The values times the root of the optimal weight: rows of length √m."""
+        values = self.values(points)
+        squares = np.einsum("ij,ij->i", values, values)
+        if not math.isfinite(squares.sum()):
+            row = int(np.argmax(np.nan_to_num(squares, nan=np.inf)))
+            raise ValueError(
+                f"points has a row too far from the inputs' range for the basis to be "
+                f"computed: row {row}, {points[row]}"
+            )
+        values *= np.sqrt(self.dim / np.maximum(squares, 1e-300))[:, None]
+        return values
+
+    def candidates(self, stream: Stream, n: int, start: int, stop: int) -> Floats:
+        """Candidates start to stop - 1, shape (stop - start, n, d), each from its own stretch."""
+        draws = [self.draw_optimal(n, stream.at(i * STRETCH)) for i in range(start, stop)]
+        return np.stack(draws)
+
+    def screen(self, candidates: Floats) -> Callable[[int, float], int]:
+        """A function of (start, bar) that skips candidates known to have Z ≥ bar."""
+        return lambda start, bar: start

@@ -1,0 +1,20 @@
+"""Text, TOML and tables as people save them, and the studies that ship with the package."""
+
+from ._csv import Sheet, name_key, read_sheet, require_new, write_table
+from ._shipped import find_study, shipped_folder, shipped_studies, study_group
+from ._text import inert, read_text, read_toml
+
+__all__ = [
+    "Sheet",
+    "find_study",
+    "inert",
+    "name_key",
+    "read_sheet",
+    "read_text",
+    "read_toml",
+    "require_new",
+    "shipped_folder",
+    "shipped_studies",
+    "study_group",
+    "write_table",
+]

@@ -1,0 +1,5 @@
+"""One HTML page, or LaTeX tables, about some stores."""
+
+from ._report import report
+
+__all__ = ["report"]

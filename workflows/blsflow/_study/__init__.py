@@ -1,0 +1,22 @@
+"""Study and problem files: read, checked in full, and described for a store."""
+
+from ._checked import CheckedStudy, Description
+from ._problem_file import read_problem
+from ._reading import read_study_file
+from ._replay import replay, replay_with_record
+from ._study import Study, checked_study
+from ._sweep import MAX_RECORDS, cell_text, check_size
+
+__all__ = [
+    "MAX_RECORDS",
+    "CheckedStudy",
+    "Description",
+    "Study",
+    "cell_text",
+    "check_size",
+    "checked_study",
+    "read_problem",
+    "read_study_file",
+    "replay",
+    "replay_with_record",
+]
