@@ -52,7 +52,9 @@ def subsample(
     effort, rng = _arguments.integer("effort", effort, 0, MAX_EFFORT), _arguments.generator(rng)
     floor = smallest_size(space.dim, n_min, budget)
     if len(points) < floor:
-        name = "budget" if budget else "n_min" if floor > space.dim else "the space's dimension"
+        name = "n_min" if floor > space.dim else "the space's dimension"
+        if budget:
+            name = "budget"
         raise ValueError(f"points must have at least {floor} rows ({name}), got {len(points)}")
     rows = basis.rows(points)
     kept = thin(rows, method, floor, None if budget else delta, effort, rng)

@@ -111,7 +111,9 @@ def _cells() -> dict[tuple[str, str], dict[tuple[int, float, str], Any]]:
 
 
 def _verdict(low: float, high: float, their_low: float, their_high: float) -> str:
-    return BETTER if high < their_low else WORSE if low > their_high else AGREES
+    if high < their_low:
+        return BETTER
+    return WORSE if low > their_high else AGREES
 
 
 def _error_verdict(ours: dict[str, Any], theirs: Any) -> str:

@@ -116,7 +116,9 @@ def as_json(rows: Iterable[Row]) -> str:
 
 
 def _csv_cell(cell: Any) -> Any:
-    return inert(cell) if isinstance(cell, str) else cell if math.isfinite(cell) else ""
+    if isinstance(cell, str):
+        return inert(cell)
+    return cell if math.isfinite(cell) else ""
 
 
 def _estimates(summary: xr.Dataset, title: str, variable: str, columns: dict[str, str]) -> Table:

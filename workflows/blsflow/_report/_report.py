@@ -158,7 +158,9 @@ def _tally(sections: list[_Section]) -> _analysis.Table | None:
 
 
 def _latex(sections: list[_Section]) -> str:
-    parts = [f"% {_MARK}", *(table.latex() for table in [_tally(sections)] if table)]
+    parts, tally = [f"% {_MARK}"], _tally(sections)
+    if tally:
+        parts.append(tally.latex())
     for section in sections:
         parts.append(section.tables[0].latex())
         parts += [f"% note {number}: {note}" for number, note in enumerate(section.notes, 1)]
