@@ -9,22 +9,26 @@
 array([0.125])
 """
 
-from . import bounds
-from ._adaptive import Approximation, approximate
-from ._designs import DesignPlan, build_design, subsample
-from ._errors import BlsWarning, ConditioningError
-from ._fits import (
-    BestApproximation,
-    Design,
-    SobolIndices,
-    Surrogate,
-    best_approximation,
-    fit,
-    load,
-    sample_size,
-    stability,
-)
-from ._spaces import FunctionSpace, PolynomialSpace, Space, Subspace
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import bounds
+    from ._adaptive import Approximation, approximate
+    from ._designs import DesignPlan, build_design, subsample
+    from ._errors import BlsWarning, ConditioningError
+    from ._fits import (
+        BestApproximation,
+        Design,
+        SobolIndices,
+        Surrogate,
+        best_approximation,
+        fit,
+        load,
+        sample_size,
+        stability,
+    )
+    from ._spaces import FunctionSpace, PolynomialSpace, Space, Subspace
 
 __all__ = [
     "Approximation",
@@ -50,3 +54,31 @@ __all__ = [
     "subsample",
 ]
 __version__ = "0.1.0"
+
+# Imported on first use: commands that only read a file or a store need neither SciPy nor numba.
+_FOLDERS = {
+    "_adaptive": ["Approximation", "approximate"],
+    "_designs": ["DesignPlan", "build_design", "subsample"],
+    "_errors": ["BlsWarning", "ConditioningError"],
+    "_fits": [
+        *("BestApproximation", "Design", "SobolIndices", "Surrogate"),
+        *("best_approximation", "fit", "load", "sample_size", "stability"),
+    ],
+    "_spaces": ["FunctionSpace", "PolynomialSpace", "Space", "Subspace"],
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "bounds":
+            return importlib.import_module(".bounds", __name__)
+        for folder, names in _FOLDERS.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f".{folder}", __name__), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

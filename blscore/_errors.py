@@ -23,4 +23,4 @@ def warn(message: str) -> None:
 
 def _is_ours(frame: types.FrameType) -> bool:
     package = frame.f_globals.get("__package__") or ""
-    return package.partition(".")[0] == __package__
+    return package.partition(".")[0] in ("blscore", "blsflow")

@@ -1,7 +1,7 @@
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-import blscore  # noqa: F401  (loads every BLAS, so that the limit below reaches them all)
+from blscore import build_design  # noqa: F401  (loads every BLAS, so that the limit reaches them all)
 
 settings.register_profile(
     "seeded",

@@ -1,5 +1,6 @@
 """Choosing the space along with the points, while the function is being evaluated."""
 
-from ._approximate import Approximation, approximate
+from ._approximate import approximate
+from ._loop import Approximation
 
 __all__ = ["Approximation", "approximate"]

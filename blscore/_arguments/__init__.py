@@ -1,9 +1,19 @@
-"""What users may pass, and how it is checked. It is the one folder that `blsflow` may import."""
+"""What users may pass, and how it is checked. `blsflow` uses these checks too."""
 
-from ._arrays import Floats, Ints, finite_array, independent_qr, points, read_only, values
+from ._arrays import (
+    Floats,
+    Ints,
+    finite_array,
+    independent_qr,
+    points,
+    read_only,
+    real_array,
+    values,
+)
 from ._checks import Seed, choice, finite, fraction, generator, integer, point_count
 from ._faults import ArgumentError, at_fault, bad_value
-from ._given_inputs import GivenInput, given_inputs, is_stock, parameters_of, shape_names
+from ._keys import boolean, one_of, positive, table, text
+from ._labels import in_order_of, matching_keys, named_columns, warn_if_rows_are_shuffled
 from ._options import (
     DELTA,
     EFFORT,
@@ -14,6 +24,7 @@ from ._options import (
     DesignArguments,
     DesignOptions,
 )
+from ._suggestions import nearest, suggestion
 
 __all__ = [
     "DELTA",
@@ -26,24 +37,31 @@ __all__ = [
     "DesignArguments",
     "DesignOptions",
     "Floats",
-    "GivenInput",
     "Ints",
     "Seed",
     "at_fault",
     "bad_value",
+    "boolean",
     "choice",
     "finite",
     "finite_array",
     "fraction",
     "generator",
-    "given_inputs",
+    "in_order_of",
     "independent_qr",
     "integer",
-    "is_stock",
-    "parameters_of",
+    "matching_keys",
+    "named_columns",
+    "nearest",
+    "one_of",
     "point_count",
     "points",
+    "positive",
     "read_only",
-    "shape_names",
+    "real_array",
+    "suggestion",
+    "table",
+    "text",
     "values",
+    "warn_if_rows_are_shuffled",
 ]

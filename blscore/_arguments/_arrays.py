@@ -1,18 +1,30 @@
 """Checks on arrays of points and values."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._labels import in_order_of
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 
 
-def real_array(name: str, value: ArrayLike) -> Floats:
+def real_array(name: str, value: Any) -> Floats:
+    """Masked entries become NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
         if np.iscomplexobj(value):
-            raise TypeError("they are complex")
+            raise TypeError("they are complex; use the real and imaginary parts as two columns")
+        if np.ma.isMaskedArray(value):
+            return np.asarray(np.ma.filled(value.astype(np.float64), np.nan))
+        if hasattr(value, "fillna") and hasattr(value, "iloc"):  # pandas' NA is no number
+            value = value.astype(object).where(value.notna(), np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
@@ -24,19 +36,27 @@ def finite_array(name: str, value: ArrayLike) -> Floats:
     if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
         bad = np.atleast_1d(array)[tuple(where)]
-        raise ValueError(f"{name} must be finite, got {bad} in row {where[0]}")
+        what = "a masked value" if np.ma.is_masked(value) and np.isnan(bad) else bad
+        raise ValueError(f"{name} must be finite, got {what} in row {where[0]}")
     return array
 
 
-def points(value: ArrayLike, n_inputs: int, name: str = "points") -> Floats:
-    array = finite_array(name, value)
+def points(value: Any, input_names: Sequence[str], name: str = "points") -> Floats:
+    """Columns that have names are matched to the inputs by them."""
+    n_inputs = len(input_names)
+    array = finite_array(name, in_order_of(input_names, value, name))
     if n_inputs == 1 and array.ndim < 2:
         array = array.reshape(-1, 1)
     if array.shape == (0,):
         array = array.reshape(0, n_inputs)
     if array.ndim != 2 or array.shape[1] != n_inputs:
+        hint = ""
+        if array.shape == (n_inputs,):
+            hint = "; put a single point in a list"
+        elif array.ndim == 2 and len(array) == n_inputs:
+            hint = "; if each row is an input, transpose it"
         raise ValueError(
-            f"{name} must have shape (n, {n_inputs}), one column per input, got {array.shape}"
+            f"{name} must have shape (n, {n_inputs}), one column per input, got {array.shape}{hint}"
         )
     return array
 

@@ -1,6 +1,5 @@
 """Checks on single values. Every message starts with the name of the argument at fault."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Collection
@@ -9,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ._faults import bad_type, bad_value
+from ._suggestions import nearest
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -26,7 +26,7 @@ def integer(name: str, value: Any, low: int | None = None, high: int | None = No
 def finite(name: str, value: Any) -> float:
     if not _is_real(value) or not math.isfinite(value):
         raise bad_value(name, f"must be a finite number, got {value!r}")
-    return float(value)
+    return float(value) + 0.0  # and -0.0 becomes 0.0
 
 
 def fraction(name: str, value: Any) -> float:
@@ -50,8 +50,8 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     complaint = f"must be one of {', '.join(map(repr, choices))}, got {value!r}"
     if not isinstance(value, str):
         raise bad_type(name, complaint)
-    near = difflib.get_close_matches(value.lower(), list(choices), n=1)
-    error = bad_value(name, f"{complaint}; did you mean {near[0]!r}?" if near else complaint)
+    near = nearest(value, choices)
+    error = bad_value(name, f"{complaint}; did you mean {near!r}?" if near else complaint)
     error.has_suggestion = bool(near)
     raise error
 

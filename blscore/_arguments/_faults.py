@@ -35,11 +35,13 @@ def bad_type(argument: str, complaint: str) -> ArgumentTypeError:
 
 
 @contextlib.contextmanager
-def at_fault(argument: str) -> Iterator[None]:
-    """Blame `argument` for any bad value in the block that blames no other."""
+def at_fault(argument: str, *others: str) -> Iterator[None]:
+    """Blame `argument` for any bad value in the block, but for those that blame one of `others`."""
     try:
         yield
-    except ArgumentError:
+    except ArgumentError as error:
+        if error.argument not in others:
+            error.argument = argument
         raise
     except ValueError as error:
         raise ArgumentValueError(argument, str(error)) from error.__cause__

@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from .. import _arguments
 from .._arguments import DELTA, EFFORT, ETA, GREEDY, METHOD, N_RESAMPLES, DesignArguments, Seed
-from .._fits import Design, z_of_rows
+from .._fits import Design, warn_if_unsuited, weighted_design, z_of_rows
 from .._spaces import Space, Stream
 from . import _boosting
 from ._interpolation import interpolation_points
 from ._request import checked_request
+
+_MANY_KEPT = 50  # with fewer, a bias from their weights is lost in the sampling error
 
 
 def build_design(
@@ -135,13 +137,22 @@ class DesignPlan:
         space, basis, delta = request.space, request.basis, request.delta
         if request.steps.interpolates:
             points = interpolation_points(basis, request.method)
-            return Design.from_points(space, points, delta=delta)
+            return weighted_design(space, points, None, delta)
         if not request.steps.optimal:
             points = basis.inputs.draw(self.n, Stream(request.key, 0).at(0))
             z = z_of_rows(basis.values(points))
             return Design(space, points, np.ones(self.n), z, delta, self.n, 1)
+        design = self._boosted(winners)
+        if len(request.keep) >= _MANY_KEPT:
+            advice = 'fit the values with blscore.fit(space, points, values, weights="auto")'
+            warn_if_unsuited(design.weights, "points, with those in keep,", advice)
+        return design
+
+    def _boosted(self, winners: Sequence[tuple[float, int]]) -> Design:
+        request = self._request
+        space, basis, delta = request.space, request.basis, request.delta
         if len(request.keep) >= request.floor:
-            design = Design.from_points(space, request.keep, delta=delta)
+            design = weighted_design(space, request.keep, None, delta)
             if design.stable or request.has_budget:
                 return design
         points, rounds = _boosting.boosted_points(request, winners)

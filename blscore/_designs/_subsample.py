@@ -46,7 +46,7 @@ def subsample(
         For ``"exchange"``; the greedy methods make no random choice.
     """
     basis = basis_of(space)
-    points = _arguments.points(points, space.n_inputs)
+    points = _arguments.points(points, space.input_names)
     method = _arguments.choice("method", method, (*GREEDY_RULES, "exchange"))
     delta = _arguments.fraction("delta", delta)
     effort, rng = _arguments.integer("effort", effort, 0, MAX_EFFORT), _arguments.generator(rng)

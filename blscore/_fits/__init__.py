@@ -1,9 +1,11 @@
 """Weighted points, their Z, the least-squares fit from them, and what is read from a fit."""
 
 from ._best import BestApproximation, best_approximation
-from ._design import Design, fit
+from ._design import Design, fit, weighted_design
+from ._least_squares import least_squares
 from ._stability import MAX_RESAMPLES, chernoff_rate, sample_size, stability, z_of_rows
 from ._surrogate import SobolIndices, Surrogate, load
+from ._weights import mixture_weights, share_from_inputs, warn_if_unsuited
 
 __all__ = [
     "MAX_RESAMPLES",
@@ -14,8 +16,13 @@ __all__ = [
     "best_approximation",
     "chernoff_rate",
     "fit",
+    "least_squares",
     "load",
+    "mixture_weights",
     "sample_size",
+    "share_from_inputs",
     "stability",
+    "warn_if_unsuited",
+    "weighted_design",
     "z_of_rows",
 ]

@@ -53,7 +53,7 @@ def best_approximation(
     for block, functions in basis.blocks(points):
         coefficients += (weights[block] * values[block]) @ functions
     surrogate = Surrogate(space, coefficients, 0.0)
-    error = np.linalg.norm(np.sqrt(weights) * (values - surrogate(points)))
+    error = np.linalg.norm(np.sqrt(weights) * (values - basis.combine(points, coefficients)))
     return BestApproximation(surrogate, float(error))
 
 

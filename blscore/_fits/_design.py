@@ -1,19 +1,19 @@
-"""Weighted points, and the least-squares fit from them."""
+"""Weighted points, with their certificate."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy import linalg
+from numpy.typing import ArrayLike
 
 from .. import _arguments
 from .._arguments import DELTA, Floats
 from .._errors import warn
 from .._spaces import Space, basis_of
+from ._least_squares import least_squares
 from ._stability import z_of_rows
 from ._surrogate import Surrogate
+from ._weights import mixture_weights, share_from_inputs, warn_if_skewed, warn_if_unsuited
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,8 +69,11 @@ class Design:
     ) -> "Design":
         """The design with these points, however they were chosen. `weights` is as for `fit`."""
         basis = basis_of(space)
-        points = _arguments.points(points, space.n_inputs)
+        points = _arguments.points(points, space.input_names)
         basis.inputs.require_inside("points", points)
+        far_out = basis.first_far_out(points)
+        if far_out:
+            warn(f"check the units of the points: {far_out}")
         n, delta = len(points), _arguments.fraction("delta", delta)
         if n < space.dim:
             raise ValueError(
@@ -78,69 +81,55 @@ class Design:
                 f"{space.dim}, got {n}; add points or lower the degree"
             )
         if isinstance(weights, str):
-            if _arguments.choice("weights", weights, ("optimal", "uniform")) == "optimal":
-                z = z_of_rows(basis.rows(points))
-                return cls(space, points, space.weight(points), z, delta, n, 1)
-            weights = np.ones(n)
+            return _with_named_weights(space, points, weights, delta)
         weights = _arguments.finite_array("weights", weights)
         if weights.shape != (n,):
             raise ValueError(f"weights must have shape ({n},), got {weights.shape}")
         if weights.min() < 0:
             raise ValueError(f"weights must not be negative, got {weights.min()}")
-        z = z_of_rows(basis.values(points) * np.sqrt(weights)[:, None])
-        return cls(space, points, weights, z, delta, n, 1)
+        return weighted_design(space, points, weights, delta)
 
     def fit(self, values: ArrayLike) -> Surrogate:
         """Fit (n,) or (n, k) values taken at `points`. Warns if the design is not stable.
 
-        Rows with a NaN, from failed runs, are dropped with a warning, and Z is computed anew.
+        A NaN or a masked value marks a failed run. Each output is then fitted to the rows that it
+        has, with a warning, and Z is computed anew.
         """
-        values, m = _arguments.values(values, len(self.points), gaps=True), self.space.dim
-        is_gap = np.isnan(values.reshape(len(values), -1).sum(axis=1))
-        if is_gap.any():
-            return self._without(is_gap).fit(values[~is_gap])
-        rows, roots = self._weighted_basis()
-        # Pivoted QR: the normal equations would square the condition of an unstable fit.
-        solution, _, rank, _ = linalg.lstsq(rows, (values.T * roots).T, lapack_driver="gelsy")
-        if not self.stable:
-            lost = f", and they determine only {rank} of {m} coefficients" if rank < m else ""
-            warn(
-                f"the fit may be unstable: its points have Z = {self.z:.3g}, above {self.delta}"
-                f"{lost}; use more points, a lower degree, or a stable design from build_design"
-            )
-        loo = functools.partial(self._leave_one_out, values.copy(), solution)
-        return Surrogate(self.space, solution, self.z, _loo=loo)
-
-    def _weighted_basis(self) -> tuple[Floats, Floats]:
-        # Where every basis function is zero the weight is infinite, and the point says nothing.
-        roots = np.sqrt(np.where(np.isfinite(self.weights), self.weights, 0))
-        return basis_of(self.space).values(self.points) * roots[:, None], roots
-
-    def _without(self, is_gap: NDArray[np.bool_]) -> "Design":
-        n, left = len(is_gap), int((~is_gap).sum())
-        advice = "build_design(space, keep=...) with the other points gives replacements"
-        if left < self.space.dim:
-            raise ValueError(
-                f"values has NaN in {n - left} of {n} rows, which leaves fewer than the "
-                f"{self.space.dim} that a fit needs; {advice}"
-            )
-        z = z_of_rows(self._weighted_basis()[0][~is_gap])
-        warn(f"dropped {n - left} of {n} rows for a missing value; the rest have Z = {z:.3g}")
-        return dataclasses.replace(
-            self, points=self.points[~is_gap], weights=self.weights[~is_gap], z=z
+        checked = _arguments.values(values, len(self.points), gaps=True)
+        surrogate = least_squares(
+            self.space, self.points, self.weights, checked, self.z, self.delta
         )
+        columns = _arguments.named_columns(values)
+        if columns and all(isinstance(name, str) for name in columns):
+            return dataclasses.replace(surrogate, output_names=tuple(columns))
+        return surrogate
 
-    def _leave_one_out(self, values: Floats, coefficients: Floats) -> Floats:
-        """Each residual over one minus its leverage is the residual of the fit without it."""
-        rows, roots = self._weighted_basis()
-        # A point's repeats must leave with it, or they would vouch for it.
-        group = np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
-        leverages = np.square(linalg.qr(rows, mode="economic")[0]).sum(axis=1)
-        spare = 1 - np.bincount(group, leverages)[group]
-        if spare.min() < 1e-9:
-            return np.full(values.shape[1:], np.nan)
-        residuals = (values.T * roots - (rows @ coefficients).T) / spare
-        return np.asarray(np.sqrt(np.square(residuals).mean(axis=-1)))
+
+def weighted_design(space: Space, points: Floats, weights: Floats | None, delta: float) -> Design:
+    """From arguments that are already checked. No `weights` means the optimal ones."""
+    basis = basis_of(space)
+    if weights is None:
+        weights, rows = basis.weights(points), basis.rows(points)
+    else:
+        rows = basis.values(points) * np.sqrt(weights)[:, None]
+    return Design(space, points, weights, z_of_rows(rows), delta, len(points), 1)
+
+
+def _with_named_weights(space: Space, points: Floats, name: str, delta: float) -> Design:
+    basis = basis_of(space)
+    _arguments.choice("weights", name, ("optimal", "uniform", "auto"))
+    if len(points) == space.dim and name != "uniform":  # an interpolation, whatever the weights
+        return weighted_design(space, points, None, delta)
+    share = float(name == "uniform")
+    if name == "auto":
+        share = share_from_inputs(basis.weights(points))
+    weights = mixture_weights(basis.weights(points), share) if share else None
+    design = weighted_design(space, points, weights, delta)
+    if name == "optimal" and warn_if_unsuited(design.weights, "points", 'use weights="auto"'):
+        return design
+    if design.stable:  # otherwise its fit warns anyway
+        warn_if_skewed(basis, points, design.weights)
+    return design
 
 
 def fit(
@@ -149,7 +138,11 @@ def fit(
     """The function of `space` nearest to `values` at `points`, by weighted least squares.
 
     `values` is (n,), or (n, k) for k outputs. `weights` is ``"optimal"``, for points from the
-    optimal measure; ``"uniform"``, for points from the inputs' own distribution; or an (n,)
-    array. Warns with `BlsWarning` if Z is above 0.9, or if rows with NaN values are dropped.
+    optimal measure; ``"uniform"``, for points from the inputs' own distribution; ``"auto"``, for
+    whichever of those, or mixture of them, the points look drawn from; or an (n,) array.
+
+    Warns with `BlsWarning` if Z is above 0.9, if the weights do not suit the points, or if values
+    are missing.
     """
+    _arguments.warn_if_rows_are_shuffled(points, values)
     return Design.from_points(space, points, weights=weights).fit(values)

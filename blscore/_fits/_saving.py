@@ -7,18 +7,29 @@ import warnings
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from .. import _arguments
 from .._arguments import Floats
-from .._errors import BlsWarning
-from .._inputs import rebuilt
+from .._errors import BlsWarning, warn
+from .._inputs import Inputs, MisreadShift
 from .._spaces import CombinedBasis, PolynomialSpace, ProductBasis, Space, Subspace, basis_of
+from .._spellings import stock_names
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2 * 10**9
+
+
+class Saved(NamedTuple):
+    space: Space
+    coefficients: Floats
+    z: float
+    output_names: tuple[str, ...]
+    loo_error: Floats
+    loo_is_weak: bool
 
 
 def write(
@@ -45,7 +56,7 @@ def write(
                 f"and numbers, and {name} has none; give {name} as a column of data instead"
             )
     header = header | {
-        "format_version": FORMAT_VERSION,
+        "format_version": _least_version(inputs),
         "inputs": [[n, m.source] for n, m in zip(inputs.names, inputs.measures, strict=True)],
         "correlation": None if inputs.correlation is None else inputs.correlation.tolist(),
     }
@@ -60,7 +71,7 @@ def write(
         os.replace(Path(folder, "model.npz"), path)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Space, dict[str, Floats], float, tuple[str, ...]]:
+def read(path: str | os.PathLike[str]) -> Saved:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -83,10 +94,43 @@ def read(path: str | os.PathLike[str]) -> tuple[Space, dict[str, Floats], float,
     )
 
 
-def _surrogate_parts(
-    header: dict[str, Any], arrays: dict[str, Any]
-) -> tuple[Space, dict[str, Floats], float, tuple[str, ...]]:
-    inputs = {name: rebuilt(source) for name, source in header["inputs"]}
+def _least_version(inputs: Inputs) -> int:
+    """Format 1 where it will do, so that an older release can still read the file."""
+    for k, measure in enumerate(inputs.measures):
+        source = measure.source or {}
+        is_correlated_data = "masses" in source and inputs.is_linked(k)
+        if is_correlated_data or source.keys() & {"log", "formula"} or _has_odd_shift(source):
+            return 2
+    return 1
+
+
+def _has_odd_shift(source: dict[str, Any]) -> bool:
+    """Whether it is a discrete distribution with a fractional loc. Those have no scale."""
+    placement = source.get("placement", {})
+    return placement.keys() == {"loc"} and placement["loc"] % 1 != 0
+
+
+def _spelling(source: dict[str, Any], version: int) -> dict[str, Any]:
+    """What `PolynomialSpace` takes, from a measure's `source`."""
+    log = source.get("log", False)
+    if "formula" in source:
+        return {"formula": source["formula"], "log": log}
+    if "distribution" in source:
+        if source["distribution"] not in stock_names():
+            raise ValueError(f"{source['distribution']!r} is not a distribution")
+        law = getattr(stats, source["distribution"])(*source["shapes"], **source["placement"])
+        is_misread = source.get("is_misread") or (version == 1 and _has_odd_shift(source))
+        return {"distribution": MisreadShift(law) if is_misread else law, "log": log}
+    values, masses = source["values"], source["masses"]
+    if source["is_exhaustive"]:
+        return {"distribution": stats.rv_discrete(values=(values, masses)), "log": log}
+    _arguments.integer("the number of observations", int(sum(masses)), 1, 10**8)
+    return {"data": np.repeat(values, np.array(masses, dtype=int)), "log": log}
+
+
+def _space(header: dict[str, Any], arrays: dict[str, Any]) -> Space:
+    version = header["format_version"]
+    inputs = {name: _spelling(source, version) for name, source in header["inputs"]}
     space: Space
     with warnings.catch_warnings():  # heavy tails were announced when it was fitted
         warnings.simplefilter("ignore", BlsWarning)
@@ -96,10 +140,22 @@ def _surrogate_parts(
         space = Subspace(space, arrays["combinations"])
     if not np.allclose(space(arrays["probes"]), arrays["basis_at_probes"], rtol=1e-5, atol=1e-5):
         raise ValueError("its basis, built again here, differs from the one that was saved")
+    for name, spelling in inputs.items():
+        law = spelling.get("distribution")
+        if isinstance(law, MisreadShift) and law.lost_mass() > 1e-9:
+            warn(
+                f"this surrogate was fitted without some values of {name}, which hold "
+                f"{law.lost_mass():.2g} of its probability, so its moments are off; fit it again"
+            )
+    return space
+
+
+def _surrogate_parts(header: dict[str, Any], arrays: dict[str, Any]) -> Saved:
+    space = _space(header, arrays)
     coefficients = _arguments.values(arrays["coefficients"], space.dim)
     names = tuple(map(str, header["output_names"]))
     are_names_complete = len(names) in (0, coefficients[0].size)
     if arrays["loo_error"].shape != coefficients.shape[1:] or not are_names_complete:
         raise ValueError("its arrays disagree on the number of outputs")
-    parts = {"coefficients": coefficients, "loo_error": arrays["loo_error"].astype(float)}
-    return space, parts, float(header["z"]), names
+    error, is_weak = arrays["loo_error"].astype(float), bool(header.get("loo_is_weak"))
+    return Saved(space, coefficients, float(header["z"]), names, error, is_weak)

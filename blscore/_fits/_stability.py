@@ -35,7 +35,7 @@ def stability(space: Space, points: ArrayLike) -> float:
     Near 0 is stable. Below 1, the least-squares fit is unique and its error is bounded.
     """
     basis = basis_of(space)
-    points = _arguments.points(points, space.n_inputs)
+    points = _arguments.points(points, space.input_names)
     if not len(points):
         raise ValueError("points must have at least one row, got none")
     return z_of_rows(basis.rows(points))

@@ -1,9 +1,10 @@
 """A fitted function, and what can be read from its coefficients."""
 
+import functools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,13 @@ from .._arguments import Floats
 from .._errors import warn
 from .._spaces import Basis, Space, basis_of
 from . import _saving
+
+RUNS_FOR_LOO = 1.5  # for each function, below which leaving one out ruins the fit
+
+
+class LeaveOneOut(NamedTuple):
+    error: Floats
+    is_weak: bool  # whether there were too few runs for it to mean much
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,24 +49,20 @@ class Surrogate:
     z
         ‖G - I‖₂ for the points and weights of the fit.
     output_names
-        The result columns of ``bls fit``; empty otherwise.
+        The result columns of ``bls fit``, or of values that had names; empty otherwise.
     """
 
     space: Space
     coefficients: Floats = field(repr=False)
     z: float
     output_names: tuple[str, ...] = field(default=(), repr=False)
-    _loo: Callable[[], Floats] | None = field(default=None, repr=False)
+    _loo: Callable[[], LeaveOneOut] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "coefficients", _arguments.read_only(self.coefficients))
 
     def __call__(self, x: ArrayLike) -> Floats:
-        points = self._points(x)
-        values = np.empty((len(points), *self.coefficients.shape[1:]))
-        for block, basis in self._basis.blocks(points):
-            np.matmul(basis, self.coefficients, out=values[block])
-        return values
+        return self._basis.combine(self._points(x), self.coefficients)
 
     @property
     def mean(self) -> Any:
@@ -78,14 +82,20 @@ class Surrogate:
     def loo_error(self) -> Any:
         """The leave-one-out estimate of the absolute RMS error: a number, or one for each output.
 
-        It overestimates when there are few more points than m. If some point cannot be left
-        out, as when n = m, it is NaN and warns.
+        With fewer than 1.5 m points it can be far too high, and warns. If some point cannot be
+        left out, as when n = m, it is NaN and warns.
         """
-        error = self._loo_or_nan()
+        error, is_weak = self._loo_or_nan()
+        m = self.space.dim
         if np.isnan(error).any():
             warn(
                 "there is no leave-one-out error, since the fit has no point to spare; "
-                f"use more than m = {self.space.dim} points, such as n_min={2 * self.space.dim}"
+                f"use more than m = {m} points, such as n_min={2 * m}"
+            )
+        elif is_weak:
+            warn(
+                f"the leave-one-out error means little with so few more points than m = {m}, and "
+                f"can be many times too high; for a useful one, add points with n_min={2 * m}"
             )
         return error[()]
 
@@ -122,19 +132,23 @@ class Surrogate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to a NumPy ``.npz`` file, without pickle, for `load`."""
-        arrays = {"coefficients": self.coefficients, "loo_error": self._loo_or_nan()}
-        _saving.write(path, self.space, arrays, {"z": self.z, "output_names": self.output_names})
+        error, is_weak = self._loo_or_nan()
+        arrays = {"coefficients": self.coefficients, "loo_error": error}
+        header = {"z": self.z, "output_names": self.output_names, "loo_is_weak": is_weak}
+        _saving.write(path, self.space, arrays, header)
 
     @property
     def _basis(self) -> Basis:
         return basis_of(self.space)
 
-    def _loo_or_nan(self) -> Floats:
-        return self._loo() if self._loo else np.full(self.coefficients.shape[1:], np.nan)
+    def _loo_or_nan(self) -> LeaveOneOut:
+        if self._loo is None:
+            return LeaveOneOut(np.full(self.coefficients.shape[1:], np.nan), is_weak=False)
+        return self._loo()
 
     def _points(self, x: ArrayLike) -> Floats:
-        points = _arguments.points(x, self.space.n_inputs, "x")
-        outside = self._basis.inputs.first_outside(points)
+        points = _arguments.points(x, self.space.input_names, "x")
+        outside = self._basis.inputs.first_outside(points) or self._basis.first_far_out(points)
         if outside:
             warn(f"the surrogate is extrapolating: {outside}")
         return points
@@ -142,5 +156,7 @@ class Surrogate:
 
 def load(path: str | os.PathLike[str]) -> Surrogate:
     """The surrogate that `Surrogate.save` or ``bls fit`` wrote. It runs no code from the file."""
-    space, arrays, z, names = _saving.read(path)
-    return Surrogate(space, arrays["coefficients"], z, names, arrays["loo_error"].copy)
+    saved = _saving.read(path)
+    basis_of(saved.space).inputs.announce_heavy_tails(only_missing_moments=True)
+    loo = functools.partial(LeaveOneOut, _arguments.read_only(saved.loo_error), saved.loo_is_weak)
+    return Surrogate(saved.space, saved.coefficients, saved.z, saved.output_names, loo)

@@ -1,9 +1,6 @@
 """Any continuous distribution with light tails, by discretising its density."""
 
-import contextlib
 import functools
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,44 +9,11 @@ from numpy.polynomial import legendre
 from .._arguments import Floats
 from ._families import Family, lanczos
 from ._recurrences import closed_form
+from ._tails import far_in_the_tails
 
 LOG_NEGLIGIBLE = -680.0  # about where a density underflows
 _NODES, _WEIGHTS = legendre.leggauss(12)
 _MAX_CELLS, _MAX_HALVINGS = 20_000, 200
-
-
-@contextlib.contextmanager
-def far_in_the_tails() -> Iterator[None]:
-    """scipy warns of overflow out there. The orthonormality check judges what came of it."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-def has_heavy_tail(law: Any) -> bool:
-    """Whether the log density falls more slowly than a straight line, on an unbounded side.
-
-    Exponential tails make polynomials complete. Slower ones may not, or may leave no moments.
-    """
-    is_discrete = hasattr(law, "logpmf")
-    with far_in_the_tails():
-        centre, spread = law.median(), law.ppf(0.75) - law.ppf(0.25) + is_discrete
-        distances = spread * np.logspace(0.5, 12 if is_discrete else 100, 400)
-        for sign, end in zip((-1, 1), law.support(), strict=True):
-            if np.isfinite(end):
-                continue
-            x = centre + sign * distances
-            falls = -(law.logpmf(np.round(x)) if is_discrete else law.logpdf(x) + np.log(spread))
-            # scipy's formulas break down at some distance: trust them while they keep falling.
-            is_sound = np.isfinite(falls) & (
-                np.diff(falls, prepend=-np.inf) + is_discrete * 1e-9 > 0
-            )
-            count = len(falls) if is_sound[4:].all() else 4 + int(is_sound[4:].argmin())
-            if count > 4:
-                ends = [max(count - 5, 2), count - 1]
-                if not np.diff(np.log(falls[ends])) > 0.9 * np.diff(np.log(distances[ends])):
-                    return True
-    return False
 
 
 class Continuous(Family):

@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._arguments import Floats
-from ._continuous import LOG_NEGLIGIBLE, far_in_the_tails
+from ._continuous import LOG_NEGLIGIBLE
 from ._families import Family, lanczos
 from ._recurrences import closed_form
+from ._tails import far_in_the_tails
 
 MAX_VALUES = 1_000_000
+_ROUNDING = 1e-14  # relative; a spreadsheet keeps 15 digits
 
 
 class Discrete(Family):
@@ -64,3 +67,17 @@ def atoms(law: Any) -> tuple[Floats, Floats] | None:
                 break
             reach *= 2
     return (values[is_felt], np.exp(logs[is_felt])) if is_felt.sum() <= MAX_VALUES else None
+
+
+def is_shifted_count(counted: Any, shift: float, x: Floats) -> NDArray[np.bool_]:
+    """Whether x is `shift` plus a value of the scipy distribution `counted`, up to rounding."""
+    counts = np.round(x - shift)
+    is_whole = np.abs(x - shift - counts) <= _ROUNDING * np.maximum(np.abs(x), abs(shift))
+    return is_whole & ~np.isneginf(counted.logpmf(counts))
+
+
+def is_listed(values: Floats, x: Floats) -> NDArray[np.bool_]:
+    """Whether x is one of the sorted `values`, up to rounding."""
+    above = np.minimum(np.searchsorted(values, x), len(values) - 1)
+    gaps = np.minimum(np.abs(x - values[above]), np.abs(x - values[above - 1]))
+    return gaps <= _ROUNDING * np.abs(x)

@@ -4,40 +4,46 @@ The basis is built in *working* coordinates. They are the inputs themselves, unl
 transformed or some are correlated.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .. import _arguments
-from .._arguments import Floats, GivenInput, at_fault, given_inputs
+from .._arguments import Floats, at_fault
 from .._errors import warn
-from ._measures import measure_of
+from .._spellings import GivenInput, correlation_matrix, given_inputs, read_input, warn_of_doubts
+from ._inverse_cdf import inverse_cdf
+from ._laws import measure_of
 
 MAX_INPUTS = 1000
+_NOTABLE_MOMENTS = 20  # a function would have to grow like x¹⁰ to feel a limit above this
 
 
 class Inputs:
-    def __init__(self, given: Any, correlation: ArrayLike | None = None) -> None:
+    def __init__(self, given: Any, correlation: Any = None) -> None:
         with at_fault("inputs"):
             named = _named(given)
+            read = [read_input(each) for each in named]
         self.names: tuple[str, ...] = tuple(each.name for each in named)
         with at_fault("correlation"):
-            self.correlation = _correlation(correlation, len(named))
+            self.correlation = _correlation(correlation, self.names)
         is_linked = np.zeros(len(named), bool)
         if self.correlation is not None:
             is_linked = np.count_nonzero(self.correlation, axis=1) > 1
             self._factor = np.linalg.cholesky(self.correlation[np.ix_(is_linked, is_linked)])
         self._linked = np.flatnonzero(is_linked)
-        with at_fault("inputs"):
+        with at_fault("inputs", "correlation"):
             self.measures = tuple(
-                measure_of(each.label, each.law, as_normal_score=bool(linked))
-                for each, linked in zip(named, is_linked, strict=True)
+                measure_of(each, as_normal_score=bool(linked))
+                for each, linked in zip(read, is_linked, strict=True)
             )
+        warn_of_doubts(read, has_correlation=correlation is not None, in_file=False)
         self._warps = [(k, each.warp) for k, each in enumerate(self.measures) if each.warp]
-        self._lattices = [(k, each.allowed) for k, each in enumerate(self.measures) if each.allowed]
+        self._lattices = [(k, each.takes) for k, each in enumerate(self.measures) if each.takes]
         self._low, self._high = np.array([(each.low, each.high) for each in self.measures]).T
         bounds = np.nan_to_num([self._low, self._high], posinf=0, neginf=0)
         self._slack = 1e-14 * np.abs(bounds).max(axis=0)  # loc + scale is itself rounded
@@ -51,13 +57,22 @@ class Inputs:
             described[k] = warp.describe(self.names[k]) + (", decorrelated" * (k in self._linked))
         return tuple(described)
 
-    def announce_heavy_tails(self) -> None:
-        for k, warp in self._warps:
-            if k not in self._linked:
-                warn(
-                    f"the tails of {self.names[k]} are too heavy for polynomials in it, so the "
-                    f"space uses polynomials in {warp.describe(self.names[k])}"
+    def announce_heavy_tails(self, *, only_missing_moments: bool = False) -> None:
+        for name, measure in zip(self.names, self.measures, strict=True):
+            remarks = []
+            if measure.is_heavy and measure.warp and not only_missing_moments:
+                remarks.append(
+                    "are too heavy for polynomials in it, so the space uses polynomials in "
+                    + measure.warp.describe(name)
                 )
+            if measure.moment_limit < _NOTABLE_MOMENTS:
+                remarks.append(
+                    f"leave it no moments of order {measure.moment_limit:.2g} or more, so the "
+                    "mean, variance and Sobol indices of a function of it may not exist, although "
+                    "a surrogate always gives finite ones"
+                )
+            if remarks:
+                warn(f"the tails of {name} " + "; and they ".join(remarks))
 
     def to_working(self, points: Floats) -> Floats:
         """A new array, in C order, which is the one array type that kernels are compiled for."""
@@ -90,6 +105,14 @@ class Inputs:
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return self.place([each.family.draw(n, rng) for each in self.measures])
 
+    def from_uniforms(self, uniforms: Floats) -> Floats:
+        """The points at these (n, d) levels of the independent variables' CDFs."""
+        standard, no_rows = np.empty_like(uniforms), np.empty(0, np.int64)
+        for k, measure in enumerate(self.measures):
+            table = inverse_cdf(measure.family, (0,), pooled=True)
+            table.draw((0.0, 1.0, -np.inf, np.inf), no_rows, uniforms, k, standard)
+        return self.place(list(standard.T))
+
     def pull_back(self, points: Floats, gradient: Floats) -> Floats:
         """An (n, d, k) gradient in working coordinates, as one in the inputs. In place."""
         if len(self._linked):
@@ -105,8 +128,8 @@ class Inputs:
         for start in range(0, len(points), 2**16):
             block = points[start : start + 2**16]
             is_outside = (block < low) | (block > high)
-            for k, log_mass in self._lattices:
-                is_outside[:, k] |= np.isneginf(log_mass(block[:, k]))
+            for k, takes in self._lattices:
+                is_outside[:, k] |= ~takes(block[:, k])
             if is_outside.any():
                 row, k = np.argwhere(is_outside)[0]
                 is_between = low[k] <= block[row, k] <= high[k]
@@ -114,6 +137,26 @@ class Inputs:
                 rule = "which is not one of its values" if is_between else rule
                 return f"row {start + row} has {self.names[k]} = {block[row, k]:.15g}, {rule}"
         return None
+
+    def first_far_out(self, points: Floats, degrees: Sequence[int]) -> str | None:
+        """Words on a point so far in a tail that no design of these degrees would come near it."""
+        reaches = _reaches(self, tuple(degrees))
+        if not len(points) or not reaches:
+            return None
+        working = self.to_working(points) if len(self._linked) else points
+        for k, (low, high) in reaches.items():
+            column = working[:, k] if k in self._linked else points[:, k]
+            if column.min() >= low and column.max() <= high:
+                continue
+            row = int(np.argmax((column < low) | (column > high)))
+            words = f"row {row} has {self.names[k]} = {points[row, k]:.6g}, far out in a tail"
+            if k in self._linked:
+                return f"{words}, given the inputs that it is correlated with"
+            return f"{words}; designs stay within [{low:.4g}, {high:.4g}]"
+        return None
+
+    def is_linked(self, k: int) -> bool:
+        return k in self._linked
 
     def require_inside(self, name: str, points: Floats) -> None:
         outside = self.first_outside(points)
@@ -131,14 +174,34 @@ def _named(inputs: Any) -> list[GivenInput]:
     return named
 
 
-def _correlation(value: ArrayLike | None, d: int) -> Floats | None:
+@functools.lru_cache(maxsize=64)
+def _reaches(inputs: Inputs, degrees: tuple[int, ...]) -> dict[int, Floats]:
+    """For each input that has a tail; in working coordinates if it is correlated."""
+    reaches = {}
+    for k, (measure, degree) in enumerate(zip(inputs.measures, degrees, strict=True)):
+        reach = measure.reach(degree)
+        if inputs.is_linked(k):
+            reaches[k] = reach
+            continue
+        low, high = measure.from_standard(reach)
+        slack = 1e-9 * (high - low) if math.isfinite(measure.high - measure.low) else 0
+        if low - slack > measure.low or high + slack < measure.high:
+            reaches[k] = np.array([low - slack, high + slack])
+    return reaches
+
+
+def _correlation(value: Any, names: tuple[str, ...]) -> Floats | None:
     if value is None:
         return None
-    matrix = _arguments.finite_array("correlation", value)
+    matrix, d = _arguments.finite_array("correlation", correlation_matrix(value, names)), len(names)
     if matrix.shape != (d, d):
         raise ValueError(f"correlation must have shape ({d}, {d}), got {matrix.shape}")
     if max(np.abs(matrix - matrix.T).max(), np.abs(matrix.diagonal() - 1).max()) > 1e-12:
-        raise ValueError("correlation must be symmetric, with ones on its diagonal")
+        hint = "; a covariance must be divided by the standard deviations"
+        is_covariance = np.abs(matrix.diagonal() - 1).max() > 1e-12
+        raise ValueError(
+            f"correlation must be symmetric, with ones on its diagonal{hint * bool(is_covariance)}"
+        )
     least = np.linalg.eigvalsh(matrix)[0]
     if least < 1e-8:
         raise ValueError(f"correlation must be positive definite, but has eigenvalue {least:.3g}")

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special, stats
 
 from .._arguments import Floats
-from ._continuous import far_in_the_tails
+from .._spellings import is_frozen
+from ._tails import far_in_the_tails
 
 
 class Warp(ABC):
@@ -43,7 +44,8 @@ class NormalScore(Warp):
     """t = Φ⁻¹(F(x)), which is standard Gaussian."""
 
     def describe(self, name: str) -> str:
-        is_lognormal = self._law.dist.name == "lognorm" and self._law.support()[0] == 0
+        kind = self._law.dist.name if is_frozen(self._law) else None
+        is_lognormal = kind == "lognorm" and self._law.support()[0] == 0
         return f"log({name})" if is_lognormal else f"the normal score of {name}"
 
     def forward(self, x: Floats) -> Floats:
@@ -51,7 +53,13 @@ class NormalScore(Warp):
             below, above = self._law.cdf(x), self._law.sf(x)
         tail = np.minimum(below, above)
         # A point that rounding has put on the edge of the support counts as just inside it.
-        return special.ndtri(np.where(tail > 0, tail, 1e-17)) * np.where(below > above, -1, 1)
+        scores = special.ndtri(np.where(tail > 0, tail, 1e-17))
+        if not tail.all():  # where a tail has only underflowed, its logarithm still tells
+            with far_in_the_tails():
+                far = x[tail == 0]
+                logs = np.minimum(self._law.logcdf(far), self._law.logsf(far))
+            scores[tail == 0] = np.where(logs > -np.inf, special.ndtri_exp(logs), scores[tail == 0])
+        return scores * np.where(below > above, -1, 1)
 
     def backward(self, t: Floats) -> Floats:
         return self._quantile(special.ndtr(-np.abs(t)), t > 0)
@@ -76,6 +84,30 @@ class Rank(Warp):
 
     def slope(self, x: Floats) -> Floats:
         return 2 * self._law.pdf(x)
+
+
+class Log(Warp):
+    """t = (log x - centre) / scale. If x takes only some `values`, they come back exactly."""
+
+    def __init__(
+        self, centre: float = 0.0, scale: float = 1.0, values: Floats | None = None
+    ) -> None:
+        self._centre, self._scale, self._values = centre, scale, values
+
+    def describe(self, name: str) -> str:
+        return f"log({name})"
+
+    def forward(self, x: Floats) -> Floats:
+        return (np.log(np.maximum(x, 1e-300)) - self._centre) / self._scale
+
+    def backward(self, t: Floats) -> Floats:
+        if self._values is not None:
+            return np.interp(t, np.log(self._values), self._values)
+        with np.errstate(over="ignore"):
+            return np.exp(self._centre + self._scale * t)
+
+    def slope(self, x: Floats) -> Floats:
+        return 1 / (self._scale * np.maximum(x, 1e-300))
 
 
 class Table(Warp):

@@ -1,5 +1,6 @@
 """The inside of a space: what designs and fits need of it, on points that are already checked."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._arguments import Floats, Ints
 from .._inputs import Inputs
+from ._quadrature import is_tensor_rule
 from ._streams import STRETCH, Stream
 
 
@@ -42,6 +44,16 @@ class Basis(ABC):
     def gradient(self, points: Floats, coefficients: Floats) -> Floats:
         """The (n, d, k) derivatives of the functions with these (m, k) coefficients."""
 
+    def first_far_out(self, points: Floats) -> str | None:
+        """Words on a point where the functions would be trusted far beyond any design."""
+        words = self.inputs.first_far_out(points, self.sampled_degrees)
+        return None if words is None or is_tensor_rule(points, self.inputs, self.degrees) else words
+
+    @functools.cached_property
+    def sampled_degrees(self) -> list[int]:
+        """For each input, the degree whose optimal measure reaches as far as this one's."""
+        return self.degrees
+
     def as_products(self, coefficients: Floats) -> tuple[Ints, Floats] | None:
         """The same functions as products of polynomials, if they are: indices and coefficients."""
         return None
@@ -52,6 +64,13 @@ class Basis(ABC):
         for start in range(0, len(points), size):
             block = slice(start, start + size)
             yield block, self.values(points[block])
+
+    def combine(self, points: Floats, coefficients: Floats) -> Floats:
+        """The values of the functions with these (m,) or (m, k) coefficients."""
+        combined = np.empty((len(points), *coefficients.shape[1:]))
+        for block, values in self.blocks(points):
+            np.matmul(values, coefficients, out=combined[block])
+        return combined
 
     def weights(self, points: Floats) -> Floats:
         """The optimal weights, m / Σ φ_j²."""

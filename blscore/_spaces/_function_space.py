@@ -1,5 +1,6 @@
 """Spaces spanned by the user's own functions."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy.stats import qmc
 from .. import _arguments
 from .._arguments import Floats
 from .._errors import warn
-from .._inputs import Inputs, inverse_cdf
+from .._inputs import Inputs, Measure, inverse_cdf
 from ._basis import Basis
 from ._space import Space
 
@@ -48,7 +49,7 @@ class FunctionSpace(Space):
         inputs: Any,
         functions: Callable[[Floats], ArrayLike] | Sequence[Callable[[Floats], ArrayLike]],
         *,
-        correlation: ArrayLike | None = None,
+        correlation: Any = None,
         n_nodes: int = 2**16,
     ) -> None:
         joint = Inputs(inputs, correlation)
@@ -105,6 +106,10 @@ class FunctionBasis(Basis):
     def degrees(self) -> list[int]:
         return [min(self.dim, 10)] * len(self.inputs)
 
+    @functools.cached_property
+    def sampled_degrees(self) -> list[int]:
+        return [_spread(measure, len(self.inputs)) for measure in self.inputs.measures]
+
     def _raw(self, points: Floats) -> Floats:
         n, columns = len(points), []
         for function in self._functions:
@@ -137,14 +142,20 @@ class FunctionBasis(Basis):
         return gradient
 
 
+def _spread(measure: Measure, n_inputs: int) -> int:
+    """The degree whose optimal measure the nodes follow.
+
+    In many inputs the weights would multiply out of hand, so it falls to 0.
+    """
+    return max(measure.usable_degree(20 // n_inputs**2), 0)
+
+
 def _cubature(inputs: Inputs, power: int, seed: int) -> tuple[Floats, Floats]:
     """Sobol' points, taken to a polynomial space's optimal measure and weighted back."""
     uniforms = qmc.Sobol(len(inputs), seed=seed, bits=52).random_base2(power)
     standard, weights = np.empty_like(uniforms), np.ones(len(uniforms))
     for k, measure in enumerate(inputs.measures):
-        # In many inputs the weights would multiply out of hand, so the degree falls to 0.
-        family = measure.family
-        degree = max(measure.usable_degree(20 // len(inputs) ** 2), 0)
+        family, degree = measure.family, _spread(measure, len(inputs))
         table = inverse_cdf(family, tuple(range(degree + 1)), pooled=True)
         table.draw((0.0, 1.0, -np.inf, np.inf), np.empty(0, np.int64), uniforms, k, standard)
         terms = family.polynomials(degree, standard[:, k], np.ones_like(weights))

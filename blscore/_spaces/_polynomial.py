@@ -20,9 +20,11 @@ class PolynomialSpace(Space):
     Parameters
     ----------
     inputs
-        One input, a list of them, or a dict of them by name. An input is a frozen
-        ``scipy.stats`` distribution, a column of observed data, or a constant. If its tails are
-        too heavy for polynomials, the space warns, and uses polynomials in a transformed variable.
+        One input, a list of them, a dict of them by name, a data frame, or a SALib problem. An
+        input is a ``scipy.stats`` distribution, a column of observed data, a constant, or a table
+        such as ``{"low": 0, "high": 1}``. If its tails are too heavy for polynomials, the space
+        warns, and uses polynomials in a transformed variable. ``{"distribution": law, "log":
+        True}`` asks for polynomials in its logarithm.
     degree
         The p of the index set. It may be None when `index_set` is an array.
     index_set
@@ -31,6 +33,7 @@ class PolynomialSpace(Space):
         values takes degrees up to k - 1 only.
     correlation
         The (d, d) correlation matrix of a Gaussian copula, if the inputs are not independent.
+        A data frame, or a dict of dicts, is matched to the inputs by name.
 
     Examples
     --------
@@ -47,7 +50,7 @@ class PolynomialSpace(Space):
         degree: int | None,
         *,
         index_set: str | ArrayLike = "total_degree",
-        correlation: ArrayLike | None = None,
+        correlation: Any = None,
     ) -> None:
         joint = Inputs(inputs, correlation)
         basis = ProductBasis(joint, _indices(joint, degree, index_set))
@@ -84,9 +87,10 @@ def _indices(inputs: Inputs, degree: int | None, index_set: str | ArrayLike) -> 
     if isinstance(index_set, str):
         top = _arguments.integer("degree", degree, 0, MAX_DEGREE)
         caps = [int(min(top, each.family.n_values - 1)) for each in inputs.measures]
-        with at_fault("degree"):
+        with at_fault("degree", "index_set"):
             return named_indices(index_set, caps, top)
     if degree is not None:
         degree = _arguments.integer("degree", degree, 0)
     with at_fault("index_set"):
-        return given_indices(index_set, len(inputs), degree)
+        by_name = _arguments.in_order_of(inputs.names, index_set, "index_set")
+        return given_indices(by_name, len(inputs), degree)

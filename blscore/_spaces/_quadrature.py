@@ -1,5 +1,6 @@
 """Tensor products of Gauss rules."""
 
+import contextlib
 import functools
 import math
 
@@ -36,3 +37,15 @@ def tensor_rule(inputs: Inputs, degrees: list[int], n_nodes: int | None) -> tupl
     nodes, weights = zip(*(f.rule(n) for f, n in zip(families, counts, strict=True)), strict=True)
     points = inputs.place([grid.ravel() for grid in np.meshgrid(*nodes, indexing="ij")])
     return points, np.ravel(functools.reduce(np.multiply.outer, weights))
+
+
+def is_tensor_rule(points: Floats, inputs: Inputs, degrees: list[int]) -> bool:
+    """Whether these are the nodes of `tensor_rule`, which lie far out by design."""
+    families = [measure.family for measure in inputs.measures]
+    counts = [int(each.n_values) for each in families if each.n_values < math.inf]
+    continuous = max(len(families) - len(counts), 1)
+    for n_nodes in None, round((len(points) / math.prod(counts)) ** (1 / continuous)):
+        with contextlib.suppress(ValueError):
+            if np.array_equal(points, tensor_rule(inputs, degrees, n_nodes)[0]):
+                return True
+    return False

@@ -46,11 +46,11 @@ class Space(ABC):
 
     def __call__(self, x: ArrayLike) -> Floats:
         """The (n, m) values of the orthonormal basis at the (n, d) points `x`."""
-        return self._basis.values(_arguments.points(x, self.n_inputs, "x"))
+        return self._basis.values(_arguments.points(x, self.input_names, "x"))
 
     def weight(self, x: ArrayLike) -> Floats:
         """The optimal weights m / Σ φ_j(x)², one for each point."""
-        return self._basis.weights(_arguments.points(x, self.n_inputs, "x"))
+        return self._basis.weights(_arguments.points(x, self.input_names, "x"))
 
     def sample_optimal(self, n: int, rng: Seed = None) -> Floats:
         """(n, d) independent draws from the optimal measure, dμ / weight."""

@@ -1,5 +1,6 @@
 """Spaces spanned by combinations of another space's basis."""
 
+import functools
 import math
 
 import numpy as np
@@ -60,6 +61,10 @@ class CombinedBasis(Basis):
     @property
     def means(self) -> Floats:
         return self.parent.means @ self.combinations
+
+    @functools.cached_property
+    def sampled_degrees(self) -> list[int]:
+        return self.parent.sampled_degrees
 
     def values(self, points: Floats) -> Floats:
         return self.parent.values(points) @ self.combinations

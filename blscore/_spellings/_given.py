@@ -1,44 +1,98 @@
-"""The forms in which inputs are given: one, a list, a dict or a data frame of scipy's objects."""
+"""From what was given as `inputs` to a name and a law for each."""
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-from scipy import stats
+import numpy as np
+
+from .. import _arguments
+from .._arguments import Floats
+from ._random_variables import from_random_variable, is_random_variable
+from ._salib import is_salib_problem, salib_tables
+from ._tables import full_table, law_of_table
 
 
-class GivenInput(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class GivenInput:
     name: Any
     label: str  # what to call it in an error
-    law: Any
+    spelling: Any
+    source: object = None  # shared by the columns of one table
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    given: GivenInput
+    law: Any  # a classic scipy distribution, a RandomVariable, or an array of data with gaps as NaN
+    log: bool | None  # whether polynomials are to be in its logarithm; None if that was not said
+    plain: dict[str, Any] | None  # its table in full, if it was written as one
+
+    @property
+    def is_data(self) -> bool:
+        return isinstance(self.law, np.ndarray)
 
 
 def given_inputs(inputs: Any) -> list[GivenInput]:
     """Each input with its name. Unnamed ones are x1, x2 and so on."""
-    if hasattr(inputs, "columns") and hasattr(inputs, "items"):  # a data frame
-        inputs = dict(inputs.items())
-    if isinstance(inputs, Mapping):
-        return [GivenInput(name, f"inputs[{name!r}]", law) for name, law in inputs.items()]
-    is_listed = isinstance(inputs, Sequence) and not isinstance(inputs, str)
-    if not is_listed or _is_column(inputs):
+    if isinstance(inputs, Mapping) and is_salib_problem(inputs):
+        inputs = salib_tables(inputs)
+    if isinstance(inputs, Mapping) and _is_one_table(inputs):
         return [GivenInput("x1", "inputs", inputs)]
-    return [GivenInput(f"x{k + 1}", f"inputs[{k}]", law) for k, law in enumerate(inputs)]
+    if isinstance(inputs, Sequence) and not isinstance(inputs, str) and not _is_column(inputs):
+        return [GivenInput(f"x{k + 1}", f"inputs[{k}]", each) for k, each in enumerate(inputs)]
+    columns = _arguments.named_columns(inputs)
+    if columns is None:
+        return [GivenInput("x1", "inputs", inputs)]
+    source = None if isinstance(inputs, dict) else "frame"
+    return [GivenInput(name, f"inputs[{name!r}]", each, source) for name, each in columns.items()]
 
 
-def shape_names(kind: Any) -> list[str]:
-    """Of a scipy distribution that is not frozen, such as ``stats.beta``."""
-    return kind.shapes.replace(",", " ").split() if kind.shapes else []
+def read_input(given: GivenInput) -> Input:
+    label, law, log, plain = given.label, given.spelling, None, None
+    if isinstance(law, Mapping):
+        table = dict(law)
+        if "log" in table:
+            log = _arguments.boolean(f"{label}.log", table.pop("log"))
+        if log and table.keys() == {"low", "high"}:
+            raise ValueError(
+                f'{label} needs distribution = "loguniform" or "uniform": log = true changes the '
+                "polynomials, and not the law"
+            )
+        if table.keys() == {"data"}:
+            law = _data(f"{label}.data", table["data"])
+        elif table.keys() == {"distribution"} and not isinstance(table["distribution"], str):
+            law = table["distribution"]
+        else:
+            plain = full_table(label, table)
+            law = law_of_table(plain)
+    elif isinstance(law, numbers.Real | list | tuple) or hasattr(law, "__array__"):
+        law = _data(label, law)
+    if is_random_variable(law):
+        law = from_random_variable(label, law)
+    return Input(given, law, log, plain)
 
 
-def parameters_of(law: Any) -> dict[str, Any]:
-    """What a frozen scipy distribution was given, by name."""
-    names = [*shape_names(law.dist), "loc", "scale"]
-    return dict(zip(names, law.args, strict=False)) | law.kwds
+def _data(label: str, given: Any) -> Floats:
+    is_masked = np.ma.isMaskedArray(given)
+    data = np.atleast_1d(_arguments.real_array(label, given))
+    present = data[~np.ma.getmaskarray(given)] if is_masked else data
+    _arguments.finite_array(label, present)
+    if data.ndim != 1 or not present.size:
+        hint = '; give ranges as [{"low": a, "high": b}, ...], and data as a list of columns'
+        raise ValueError(
+            f"{label} must be one column of data, got shape {data.shape}{hint * (data.ndim == 2)}"
+        )
+    return data
 
 
-def is_stock(kind: Any) -> bool:
-    """Whether scipy has this distribution under its name, so that a file can refer to it."""
-    return type(getattr(stats, kind.name, None)) is type(kind)
+def _is_one_table(inputs: Mapping[Any, Any]) -> bool:
+    """As opposed to a dict of inputs that happen to have such names."""
+    is_range = inputs.keys() == {"low", "high"} and _is_column(list(inputs.values()))
+    is_listing = inputs.keys() == {"values", "probabilities"}
+    has_flag = isinstance(inputs.get("log"), bool)
+    return is_range or is_listing or has_flag or isinstance(inputs.get("distribution"), str)
 
 
 def _is_column(listed: Sequence[Any]) -> bool:

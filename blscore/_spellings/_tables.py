@@ -1,27 +1,31 @@
-"""Input distributions, between the table in a file and a frozen scipy.stats distribution."""
+"""An input written as a table, such as ``{ distribution = "beta", a = 2, b = 5 }``.
+
+The full table has scipy's name and parameters. It is what a store keeps.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from blscore._arguments import given_inputs, is_stock, parameters_of, shape_names
+from .. import _arguments
+from ._classic import is_frozen, is_stock, parameters_of, shape_names, stock_names
+from ._random_variables import RandomVariable, from_formula
 
-from .. import _values
-from .._errors import InputError, located
-from .._files import read_sheet
-
-MAX_DATA = 100_000  # they travel with every task, and stand in the store
-_ALIASES = {"normal": "norm", "gaussian": "norm", "lognormal": "lognorm"}
-_KINDS = stats.rv_continuous | stats.rv_discrete
+_ALIASES = {
+    "normal": "norm",
+    "gaussian": "norm",
+    "lognormal": "lognorm",
+    "log-uniform": "loguniform",
+    "triangular": "triang",
+}
+_OPEN_END = 1e100  # of a truncation, since JSON cannot hold infinity
 
 
 def _lognormal(mean: float, std: float) -> dict[str, float]:
-    ratio = 1 + (std / _values.positive("mean", mean)) ** 2
+    ratio = 1 + (std / _arguments.positive("mean", mean)) ** 2
     return {"s": math.sqrt(math.log(ratio)), "scale": mean / math.sqrt(ratio)}
 
 
@@ -30,159 +34,153 @@ def _truncated(mean: float, std: float, low: float, high: float) -> dict[str, fl
 
 
 def _gamma(mean: float, std: float) -> dict[str, float]:
-    return {"a": (_values.positive("mean", mean) / std) ** 2, "scale": std**2 / mean}
+    return {"a": (_arguments.positive("mean", mean) / std) ** 2, "scale": std**2 / mean}
 
 
-# Where people state the moments, and not scipy's shape parameters.
+def _log_uniform(low: float, high: float) -> dict[str, float]:
+    if not _arguments.positive("low", low) < high:
+        raise ValueError(f"high must be above low = {low}, got {high}")
+    return {"a": low, "b": high}
+
+
+def _triangular(low: float, mode: float, high: float) -> dict[str, float]:
+    if not low <= mode <= high or low == high:
+        raise ValueError(f"mode must lie between low = {low} and high = {high}, got {mode}")
+    return {"c": (mode - low) / (high - low), "loc": low, "scale": high - low}
+
+
+# Where people state other things than scipy's shape parameters.
 _NATURAL: dict[str, tuple[list[str], Callable[..., dict[str, float]]]] = {
     "lognorm": (["mean", "std"], _lognormal),
     "gamma": (["mean", "std"], _gamma),
     "truncnorm": (["mean", "std", "low", "high"], _truncated),
+    "loguniform": (["low", "high"], _log_uniform),
+    "reciprocal": (["low", "high"], _log_uniform),
+    "triang": (["low", "mode", "high"], _triangular),
 }
 
 
-def describe_inputs(inputs: Any, folder: Path) -> list[dict[str, Any]]:
-    """Each input as plain data: its name, and a distribution with scipy's parameters, or data."""
-    described = []
-    for each in given_inputs(inputs):
-        name = _values.text("an input's name", each.name)
-        described.append({"name": name, **_describe(f"problem.inputs.{name}", each.law, folder)})
-    return described
+def full_table(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    if given.keys() == {"low", "high"}:
+        given = {"distribution": "uniform", **given}
+    if "distribution" in given:
+        return _distribution(key, given)
+    if "values" in given:
+        return {"parameters": _listed_values(key, given)}
+    if given.keys() == {"formula"}:
+        return {"parameters": {"formula": _arguments.text(f"{key}.formula", given["formula"])}}
+    known = ["distribution", "data", "values", "low", "high", "mean", "std"]
+    _arguments.table(key, given, known)
+    raise ValueError(f"{key}.distribution is missing")
 
 
-def distributions(described: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """What `PolynomialSpace` takes, from what `describe_inputs` returned."""
-    return {each["name"]: _law(each) for each in described}
-
-
-def _law(described: Mapping[str, Any]) -> Any:
-    parameters = described["parameters"]
-    if "distribution" in described:
-        return getattr(stats, described["distribution"])(**parameters)
+def law_of_table(full: Mapping[str, Any]) -> Any:
+    parameters = full["parameters"]
+    if "distribution" in full:
+        return getattr(stats, full["distribution"])(**parameters)
     if "values" in parameters:
         return stats.rv_discrete(values=(parameters["values"], parameters["probabilities"]))
+    if "formula" in parameters:
+        return from_formula(parameters["formula"])
     return parameters["data"]
+
+
+def table_of_law(key: str, law: Any) -> dict[str, Any]:
+    """The full table of a distribution that was given as an object."""
+    if isinstance(law, RandomVariable):
+        if law.formula is None:
+            raise ValueError(f"{key} is {law.name}, which a file cannot name; give a sample of it")
+        return {"parameters": {"formula": law.formula}}
+    listed = getattr(law, "dist", law)
+    if hasattr(listed, "xk"):
+        values = listed.xk + (law.support()[0] - listed.xk[0])
+        return full_table(key, {"values": values, "probabilities": listed.pk})
+    if not is_frozen(law):
+        example = '{ distribution = "uniform", low = -1, high = 1 }'
+        raise ValueError(f"{key} must be a distribution, such as {example}, got {law!r}")
+    if not is_stock(law.dist):
+        raise ValueError(f"{key} is not one of scipy's own distributions; give a sample of it")
+    return _distribution(key, {"distribution": law.dist.name, **parameters_of(law)})
 
 
 def _numbers(key: str, values: Any) -> list[float]:
     listed = np.atleast_1d(values).tolist() if hasattr(values, "__array__") else values
-    if not isinstance(listed, list | tuple) or not 1 <= len(listed) <= MAX_DATA:
-        raise InputError(f"{key} must be a list of 1 to {MAX_DATA:,} numbers")
-    return [_values.number(key, value) for value in listed]
+    if not isinstance(listed, list | tuple) or not listed:
+        raise ValueError(f"{key} must be a list of numbers")
+    return [_arguments.finite(key, value) for value in listed]
 
 
-def _listed(key: str, given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Observed data, in place or in a file; or values with their probabilities."""
-    if "values" in given:
-        _values.table(key, given, ["values", "probabilities"])
-        values = _numbers(f"{key}.values", given["values"])
-        chances = _numbers(
-            f"{key}.probabilities", given.get("probabilities", [1 / len(values)] * len(values))
-        )
-        if (
-            len(set(values)) != len(chances)
-            or len(values) != len(chances)
-            or min(chances) < 0
-            or abs(sum(chances) - 1) > 1e-6
-        ):
-            raise InputError(
-                f"{key} needs distinct values, and a probability for each; they sum to 1"
-            )
-        total = sum(chances)
-        return {
-            "values": values,
-            "probabilities": chances if abs(total - 1) < 1e-12 else [p / total for p in chances],
-        }
-    data = _values.table(key, given, ["data", "column"])["data"]
-    if isinstance(data, str):
-        column = _values.text(
-            f"{key}.column", given.get("column", key.removeprefix("problem.inputs."))
-        )
-        with located(key):
-            data = read_sheet(folder / data.replace("\\", "/"), [column]).numbers([column])[0][:, 0]
-        data = data[~np.isnan(data)]
-    return {"data": sorted(_numbers(f"{key}.data", data))}
+def _listed_values(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    _arguments.table(key, given, ["values", "probabilities"])
+    values = _numbers(f"{key}.values", given["values"])
+    equal = [1 / len(values)] * len(values)
+    chances = _numbers(f"{key}.probabilities", given.get("probabilities", equal))
+    total = sum(chances)
+    is_one_each = len(set(values)) == len(values) == len(chances)
+    if not is_one_each or min(chances) < 0 or abs(total - 1) > 1e-6:
+        raise ValueError(f"{key} needs distinct values, and a probability for each; they sum to 1")
+    if abs(total - 1) >= 1e-12:
+        chances = [chance / total for chance in chances]
+    return {"values": values, "probabilities": chances}
 
 
-def _describe(key: str, given: Any, folder: Path) -> dict[str, Any]:
-    listed = getattr(given, "dist", given)
-    if hasattr(listed, "xk"):
-        given = {
-            "values": listed.xk + (given.support()[0] - listed.xk[0]),
-            "probabilities": listed.pk,
-        }
-    elif isinstance(given, Real | list | tuple) or hasattr(given, "__array__"):
-        given = {"data": [given] if isinstance(given, Real) else given}
-    if (
-        isinstance(given, Mapping)
-        and "distribution" not in given
-        and given.keys() & {"data", "values"}
-    ):
-        return {"parameters": _listed(key, given, folder)}
-    if hasattr(given, "dist") and isinstance(given.dist, _KINDS):
-        if not is_stock(given.dist):
-            raise InputError(f"{key} is not one of scipy's own distributions; give a sample of it")
-        given = {"distribution": given.dist.name, **parameters_of(given)}
-    if not isinstance(given, Mapping):
-        example = '{ distribution = "uniform", low = -1, high = 1 }'
-        raise InputError(f"{key} must be a distribution, such as {example}, got {given!r}")
-    if "distribution" not in given:
-        _values.table(
-            key,
-            given,
-            ["distribution", "data", "values", "low", "high", "mean", "std"],
-            ["distribution"],
-        )
-    known = [name for name in dir(stats) if isinstance(getattr(stats, name), _KINDS)]
-    name = _values.choice(f"{key}.distribution", given["distribution"], [*known, *_ALIASES])
+def _distribution(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    known = [*stock_names(), *_ALIASES]
+    name = _arguments.one_of(f"{key}.distribution", given["distribution"], known)
     kind = getattr(stats, _ALIASES.get(name, name))
     shapes = shape_names(kind)
-    if kind.name in _NATURAL and given.keys() & {"mean", "std"} and not given.keys() & set(shapes):
-        keys, convert = _NATURAL[kind.name]
-        _values.table(key, given, ["distribution", *keys], keys)
-        _values.positive(f"{key}.std", given["std"])
-        with located(key):
-            given = convert(*(_values.number(name, given[name]) for name in keys))
+    if kind.name in _NATURAL and not given.keys() & set(shapes):
+        given = _from_natural(key, kind.name, given)
     continuous = isinstance(kind, stats.rv_continuous)
     placing = ["loc", "scale", "low", "high", "mean", "std"] if continuous else ["loc"]
-    _values.table(key, given, ["distribution", *shapes, *placing], shapes)
-    numbers = {
-        k: _parameter(f"{key}.{k}", v, kind) for k, v in given.items() if k != "distribution"
-    }
+    _arguments.table(key, given, ["distribution", *shapes, *placing], shapes)
+    numbers = {k: _parameter(key, k, v, kind) for k, v in given.items() if k != "distribution"}
     parameters = {shape: numbers.pop(shape) for shape in shapes}
     if np.isnan(kind(**parameters).support()).any():
-        raise InputError(f"{key}: {kind.name} does not allow the parameters {parameters}")
+        raise ValueError(f"{key}: {kind.name} does not allow the parameters {parameters}")
     placement = _placement(key, kind(**parameters), numbers) if continuous else numbers
     return {"distribution": kind.name, "parameters": parameters | placement}
 
 
-def _parameter(key: str, value: Any, kind: Any) -> float:
-    """A truncation may be open on one side, which JSON can hold only as a large number."""
-    is_open = (
-        kind.name == "truncnorm" and value in (math.inf, -math.inf) and key.endswith((".a", ".b"))
-    )
-    return math.copysign(1e100, value) if is_open else _values.number(key, value)
+def _from_natural(key: str, name: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    keys, convert = _NATURAL[name]
+    if not given.keys() & set(keys):
+        return given
+    _arguments.table(key, given, ["distribution", *keys], keys)
+    if "std" in keys:
+        _arguments.positive(f"{key}.std", given["std"])
+    try:
+        return convert(*(_arguments.finite(each, given[each]) for each in keys))
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def _parameter(key: str, name: str, value: Any, kind: Any) -> float:
+    if kind.name == "truncnorm" and name in ("a", "b") and value in (math.inf, -math.inf):
+        return math.copysign(_OPEN_END, value)
+    return _arguments.finite(f"{key}.{name}", value)
 
 
 def _placement(key: str, standard: Any, given: dict[str, float]) -> dict[str, float]:
     """scipy's loc and scale, from whichever pair of parameters was given."""
     if given.keys() <= {"loc", "scale"}:
-        loc, scale = given.get("loc", 0.0), _values.positive(f"{key}.scale", given.get("scale", 1))
+        loc = given.get("loc", 0.0)
+        scale = _arguments.positive(f"{key}.scale", given.get("scale", 1))
     elif given.keys() == {"low", "high"}:
         low, high = standard.support()
         if not math.isfinite(high - low):
-            raise InputError(f"{key}: {standard.dist.name} is unbounded; give mean and std")
+            raise ValueError(f"{key}: {standard.dist.name} is unbounded; give mean and std")
         if given["high"] <= given["low"]:
-            raise InputError(f"{key}.high must be above low = {given['low']}, got {given['high']}")
+            raise ValueError(f"{key}.high must be above low = {given['low']}, got {given['high']}")
         scale = (given["high"] - given["low"]) / (high - low)
         loc = given["low"] - scale * low
     elif given.keys() == {"mean", "std"}:
         if not math.isfinite(standard.std()):
-            raise InputError(f"{key}: {standard.dist.name} has no variance; give loc and scale")
-        scale = _values.positive(f"{key}.std", given["std"]) / standard.std()
+            raise ValueError(f"{key}: {standard.dist.name} has no variance; give loc and scale")
+        scale = _arguments.positive(f"{key}.std", given["std"]) / standard.std()
         loc = given["mean"] - scale * standard.mean()
     else:
-        raise InputError(
+        raise ValueError(
             f"{key} takes low and high, or mean and std, or loc and scale, got {', '.join(given)}"
         )
     return {"loc": float(loc), "scale": float(scale)}

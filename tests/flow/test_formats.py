@@ -55,3 +55,21 @@ def test_a_surrogate_of_format_1_opens_whole():
     np.testing.assert_allclose(surrogate.mean, [0.5 + 7 / 3, 0.75 / 18 + 0.25])
     assert surrogate.z <= 0.9
     assert (surrogate.loo_error < 1e-9).all()
+
+
+def test_a_surrogate_of_format_1_with_a_misread_shift_opens_and_says_so(tmp_path):
+    """It was fitted to x², for x from geom(0.2, loc=0.1)."""
+    with pytest.warns(blscore.BlsWarning, match="without some values of x1.*fit it again"):
+        surrogate = blscore.load(FORMATS / "surrogate-1-shifted.npz")
+    surrogate.save(tmp_path / "again.npz")
+    with pytest.warns(blscore.BlsWarning, match="fit it again"):
+        np.testing.assert_allclose(blscore.load(tmp_path / "again.npz")([1.1, 4.1]), [1.21, 16.81])
+
+
+@pytest.mark.skipif(not hasattr(stats, "truncate"), reason="needs scipy 1.15")
+def test_a_surrogate_of_format_2_opens_whole():
+    """It was fitted to log10(rate) + depth + count, and does not depend on its two data columns."""
+    surrogate = blscore.load(FORMATS / "surrogate-2.npz")
+    assert surrogate.space.input_names == ("rate", "depth", "count", "u", "v")
+    np.testing.assert_allclose(surrogate([[0.01, 1, 1.4, 10, 10]]), [0.4])
+    assert surrogate.mean == pytest.approx(-3 + np.sqrt(2 / np.pi) + 0.7)

@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         module, name = arguments.handler.split(":")
         with warnings.catch_warnings():
-            warnings.filterwarnings("default", category=UserWarning, module="blsflow")
+            warnings.filterwarnings("default", category=UserWarning)
             warnings.showwarning = _show_warning
             status = getattr(importlib.import_module(f".{module}", __package__), name)(arguments)
         sys.stdout.flush()

@@ -11,7 +11,7 @@ from .. import _analysis, _values
 from .._analysis import summarize
 from .._cluster import Workers, driver_job, read_cluster_file, submit_job
 from .._driver import drive
-from .._errors import InputError
+from .._errors import InputError, printable
 from .._files import study_group
 from .._progress import say
 from .._store import Location, open_results, target
@@ -24,6 +24,7 @@ def run(arguments: Namespace) -> int:
     where = {name: getattr(arguments, name) for name in ("workers", "scheduler", "cluster")}
     with Workers(**where) as workers:
         for study, location in studies:
+            say(printable(study.recipe.spaces.in_words()))
             outcome = drive(
                 study, location, workers, retry_failed=arguments.retry_failed, progress=True
             )
@@ -40,13 +41,15 @@ def run(arguments: Namespace) -> int:
 
 
 def submit(arguments: Namespace) -> int:
-    _checked_studies(arguments)  # now, and not after hours in the queue
+    studies = _checked_studies(arguments)  # now, and not after hours in the queue
     command = ["run", f"--cluster={arguments.cluster}"]
     command += [f"--output={arguments.output}"] if arguments.output else []
     command += [f"--trials={arguments.trials}"] if arguments.trials else []
     command += ["--retry-failed"] if arguments.retry_failed else []
     file = read_cluster_file(Path(arguments.cluster))
     job = driver_job(file, [*command, "--", arguments.study])
+    for study, _ in studies:
+        say(printable(study.recipe.spaces.in_words()))
     if arguments.dry_run:
         print(job.job_script(), end="")
     else:

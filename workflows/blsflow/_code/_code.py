@@ -17,7 +17,9 @@ from typing import Any
 
 import cloudpickle
 
-from .._errors import InputError, suggestion
+from blscore._arguments import suggestion
+
+from .._errors import InputError
 from .._files import read_text
 from ._fingerprint import fingerprint, is_library
 

@@ -14,12 +14,13 @@ from distributed import Client
 from numpy.typing import ArrayLike
 
 import blscore
+from blscore import _arguments
+from blscore._arguments import Floats
 
 from .. import _trial
 from .._cluster import Workers
 from .._code import code_from
 from .._errors import located
-from .._problem import Floats
 from ._window import Job, Window
 
 _MAX_TASKS = 1000
@@ -46,7 +47,7 @@ def evaluate(
     with located("function"):
         code = code_from(function, Path())
     with located("points"):
-        array = np.asarray(points, dtype=float)
+        array = _arguments.real_array("points", points)
         if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
             raise ValueError(f"expected finite numbers of shape (n, d), got shape {array.shape}")
     distinct, rows = np.unique(array.reshape(len(array), -1), axis=0, return_inverse=True)

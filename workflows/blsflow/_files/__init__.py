@@ -1,12 +1,14 @@
 """Text, TOML and tables as people save them, and the studies that ship with the package."""
 
-from ._csv import Sheet, name_key, read_sheet, require_new, write_table
+from ._sheet import Sheet, has_names, name_key
 from ._shipped import find_study, shipped_folder, shipped_studies, study_group
+from ._tables import read_sheet, require_new, write_table
 from ._text import inert, read_text, read_toml
 
 __all__ = [
     "Sheet",
     "find_study",
+    "has_names",
     "inert",
     "name_key",
     "read_sheet",

@@ -3,7 +3,9 @@
 import importlib.resources
 from pathlib import Path
 
-from .._errors import InputError, suggestion
+from blscore._arguments import suggestion
+
+from .._errors import InputError
 
 
 def shipped_folder() -> Path:

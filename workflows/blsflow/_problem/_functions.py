@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import stats
 
 import blscore
-
-Floats = NDArray[np.float64]
+from blscore._arguments import Floats
 
 
 class BuiltIn(NamedTuple):

@@ -8,15 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import blscore
-from blscore._arguments import bad_value
+from blscore._arguments import Floats, bad_value
+from blscore._spellings import correlation_matrix
 
 from .._code import Code, code_from
 from .._errors import located
-from ._functions import Floats
-from ._inputs import describe_inputs, distributions
+from ._inputs import describe_inputs, distributions, inputs_in_words
 
 SPACE_KEYS = ["inputs", "correlation", "basis"]
 
@@ -39,20 +37,27 @@ class Spaces:
     def of_degree(self, degree: int) -> blscore.Space:
         return self.build(degree, "total_degree")
 
+    def in_words(self) -> str:
+        return inputs_in_words(json.loads(self.inputs))
+
     def describe(self) -> dict[str, Any]:
         described = {key: json.loads(getattr(self, key)) for key in ("inputs", "correlation")}
         return described | {"basis": self.basis.describe() if self.basis else None}
 
 
-def parse_spaces(problem: Mapping[str, Any], folder: Path) -> Spaces:
+def parse_spaces(problem: Mapping[str, Any], folder: Path, *, in_file: bool) -> Spaces:
     correlation, basis = problem.get("correlation"), problem.get("basis")
-    with located("problem.correlation"):
-        correlation = None if correlation is None else np.array(correlation, dtype=float).tolist()
+    inputs = describe_inputs(
+        problem["inputs"], folder, has_correlation=correlation is not None, in_file=in_file
+    )
+    if correlation is not None:
+        with located("problem.correlation"):
+            correlation = correlation_matrix(
+                correlation, [each["name"] for each in inputs]
+            ).tolist()
     with located("problem.basis"):
         basis = None if basis is None else code_from(basis, folder)
-    return Spaces(
-        json.dumps(describe_inputs(problem["inputs"], folder)), json.dumps(correlation), basis
-    )
+    return Spaces(json.dumps(inputs), json.dumps(correlation), basis)
 
 
 @functools.lru_cache(maxsize=256)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .._problem import Floats
+from blscore._arguments import Floats
 
 Estimate = tuple[Floats, Floats, Floats]  # the value, and the two ends of its interval
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import Floats
+from blscore._arguments import Floats
+
 from . import _intervals
 
 # The same for every study, so that raising the cap on trials moves no earlier decision.

@@ -9,8 +9,9 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from blscore._arguments import Floats
+
 from .._errors import RunError, located
-from .._problem import Floats
 from .._study import CheckedStudy, Description
 from .._trial import DONE, FAILED, Records
 from . import _layout

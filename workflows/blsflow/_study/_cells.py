@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Collection
 
 from blscore import _arguments
-from blscore._arguments import ArgumentError
+from blscore._arguments import ArgumentError, nearest
 
-from .._errors import InputError, nearest
+from .._errors import InputError
 from .._trial import Cell, Experiment, Recipe, Settings
 from ._sweep import cell_text
 

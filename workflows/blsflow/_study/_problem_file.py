@@ -9,7 +9,7 @@ import blscore
 from .. import _values
 from .._errors import InputError, located
 from .._files import name_key, read_toml
-from .._problem import SPACE_KEYS, parse_spaces
+from .._problem import SPACE_KEYS, Spaces, parse_spaces
 from .._trial import DESIGN_KEYS, Settings, checked_setting
 from ._sweep import parse_sweep
 
@@ -18,6 +18,7 @@ class Problem(NamedTuple):
     space: blscore.Space
     seed: int
     settings: Settings
+    spaces: Spaces
 
 
 def read_problem(path: Path) -> Problem:
@@ -28,7 +29,7 @@ def read_problem(path: Path) -> Problem:
         )
         known = [*SPACE_KEYS, "degree", "index_set", "function"]
         problem = _values.table("problem", document["problem"], known, ["inputs"])
-        spaces = parse_spaces(problem, path.parent)
+        spaces = parse_spaces(problem, path.parent, in_file=True)
         if "degree" not in problem and not (
             spaces.basis or isinstance(problem.get("index_set"), list)
         ):
@@ -43,4 +44,4 @@ def read_problem(path: Path) -> Problem:
             key: checked_setting(f"design.{key}", key, value) for key, value in design.items()
         }
         seed = _values.seed("seed", document.get("seed", 0))
-        return Problem(space, seed, dataclasses.replace(settings, **options))
+        return Problem(space, seed, dataclasses.replace(settings, **options), spaces)

@@ -9,7 +9,7 @@ from .. import _values
 from .._code import Code, code_from
 from .._errors import InputError, located
 from .._files import find_study, read_toml
-from .._problem import FUNCTIONS, SPACE_KEYS, parse_spaces
+from .._problem import FUNCTIONS, SPACE_KEYS, Spaces, parse_spaces
 from .._statistics import Precision
 from .._trial import (
     DEFAULTS,
@@ -45,7 +45,8 @@ def read_study(document: dict[str, Any], folder: Path, source: str | None) -> Ch
     problem = _values.table("problem", document["problem"], _PROBLEM_KEYS, ["inputs"])
     name = _values.text("name", document["name"])
     sweep = parse_sweep(document.get("sweep", {}), problem)
-    recipe = _recipe(document, problem, sweep, folder)
+    spaces = parse_spaces(problem, folder, in_file=source is not None)
+    recipe = _recipe(document, problem, spaces, sweep, folder)
     has_error = recipe.function is not None and 0 not in sweep.values("n_test")
     precision = _precision(document.get("precision"), has_error, list(recipe.statistics))
     if "trials" not in document:
@@ -65,9 +66,8 @@ def read_study(document: dict[str, Any], folder: Path, source: str | None) -> Ch
 
 
 def _recipe(
-    document: dict[str, Any], problem: dict[str, Any], sweep: Sweep, folder: Path
+    document: dict[str, Any], problem: dict[str, Any], spaces: Spaces, sweep: Sweep, folder: Path
 ) -> Recipe:
-    spaces = parse_spaces(problem, folder)
     recipe = Recipe(
         seed=_values.seed("seed", document.get("seed", 0)),
         spaces=spaces,

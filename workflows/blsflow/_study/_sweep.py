@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from blscore._arguments import suggestion
+
 from .. import _values
-from .._errors import InputError, suggestion
+from .._errors import InputError
 from .._trial import DEFAULTS, PROBLEM_KEYS, Cell, checked_setting, dimension_name
 
 MAX_CELLS = 100_000

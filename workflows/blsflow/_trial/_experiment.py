@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import blscore
+from blscore import _arguments
+from blscore._arguments import Floats
 
 from .._code import Code
-from .._problem import FUNCTIONS, Floats
+from .._problem import FUNCTIONS
 from ._recipe import Recipe
 from ._settings import DEFAULTS, DESIGN_KEYS, PROBLEM_KEYS, Cell, Settings
 
@@ -132,7 +134,8 @@ class Experiment:
             record["points"] = _sorted_and_padded(design.points, self.recipe.max_points)
         for name, statistic in self._statistics.items():
             value = statistic(trial)
-            if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isnan(value):
+            is_real = not np.ndim(value) and np.asarray(value).dtype.kind in "biuf"
+            if not is_real or np.ma.is_masked(value) or np.isnan(value):
                 raise ValueError(f"the statistic {name} must return a number, got {value!r}")
             record[name] = float(value)
         return record
@@ -185,14 +188,17 @@ class Experiment:
 def _checked_values(function: Callable[[Floats], Any], points: Floats) -> Floats:
     """The function's values, checked. It gets a copy of the points, which it may change."""
     result = function(np.array(points))
-    values, n = np.asarray(result), len(points)
+    values, n = (
+        np.ma.asarray(result) if np.ma.isMaskedArray(result) else np.asarray(result),
+        len(points),
+    )
     if values.shape not in ((n,), (n, 1)) or values.dtype.kind not in "biuf":
         got = "None" if result is None else f"shape {values.shape} of {values.dtype}"
         raise ValueError(
             f"the function must return {n} real values for points of shape {points.shape}, "
-            f"got {got}"
+            f"got {got}{'; return its real part, or its modulus' * (values.dtype.kind == 'c')}"
         )
-    values = values.reshape(n).astype(float)
+    values = np.array(_arguments.real_array("its values", values)).reshape(n)
     if not np.isfinite(values).all():
         row = np.argmin(np.isfinite(values))
         raise ValueError(f"the function returned {values[row]} at x = {points[row].tolist()}")

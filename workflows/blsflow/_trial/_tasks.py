@@ -17,11 +17,11 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import blscore
-from blscore._arguments import ArgumentError
+from blscore import _arguments
+from blscore._arguments import ArgumentError, Floats
 
 from .._code import Code
 from .._errors import RunError
-from .._problem import Floats
 from ._experiment import Experiment, Winners
 from ._recipe import Recipe
 from ._settings import Cell
@@ -85,7 +85,7 @@ def evaluate_points(
     for point in points:  # one at a time, so that one failure costs no other run
         try:
             result = function(np.array([point] if vectorized else point))
-            values = np.array(result, dtype=float)
+            values = np.array(_arguments.real_array("the function's values", result))
             if (
                 result is None
                 or values.ndim > 1 + vectorized

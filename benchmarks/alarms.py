@@ -1,0 +1,147 @@
+"""How often each statistical warning fires on good input, and how often on bad.
+
+python benchmarks/alarms.py [weights] [dependence] [tails] [edges]
+"""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+from scipy import stats
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
+
+import blscore as bls
+
+UNIFORM, NORMAL = stats.uniform(-1, 2), stats.norm()
+PROBLEMS = [
+    ([NORMAL], 1),
+    ([NORMAL], 6),
+    ([UNIFORM], 2),
+    ([UNIFORM], 12),
+    ([stats.gamma(2), stats.poisson(3)], 3),
+    ([UNIFORM, NORMAL, stats.beta(2, 5)], 2),
+    ([UNIFORM] * 8, 1),
+    ([NORMAL] * 6, 2),
+]
+
+
+def fires(words: str, function, *arguments, **options) -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        function(*arguments, **options)
+    return any(words in str(each.message) for each in caught)
+
+
+def show(name: str, outcomes) -> None:
+    outcomes = list(outcomes)
+    print(f"{name}: {sum(outcomes):,} of {len(outcomes):,}", flush=True)
+
+
+def own_designs(laws, degree, rng):
+    space = bls.PolynomialSpace(laws, degree)
+    m, options = space.dim, {"effort": 50, "rng": rng}
+    for n in 2 * m, 10 * m + 200, 2000:
+        yield from (space.sample_optimal(n, rng) for _ in range(5))
+    for method in "bls", "c-bls", "s-bls", "x-bls", "leja":
+        yield bls.build_design(space, method, **options).points
+    for method, factor in itertools.product(["x-bls", "s-bls"], [1, 2, 10]):
+        yield bls.build_design(space, method, budget=factor * m, **options).points
+    yield bls.build_design(space, n_min=300, **options).points
+    lower = bls.build_design(bls.PolynomialSpace(laws, max(degree // 2, 1)), **options).points
+    yield bls.build_design(space, keep=lower, **options).points
+
+
+def plain_tables(laws, n, rng):
+    d = len(laws)
+    for levels in (
+        rng.random((n, d)),
+        qmc.LatinHypercube(d, seed=rng).random(n),
+        qmc.Sobol(d, seed=rng).random(n),
+    ):
+        yield np.column_stack([law.ppf(u) for law, u in zip(laws, levels.T, strict=True)])
+
+
+def weights() -> None:
+    rng, misjudged, skewed = np.random.default_rng(0), [], []
+    for (laws, degree), _ in itertools.product(PROBLEMS, range(25)):
+        space = bls.PolynomialSpace(laws, degree)
+        for x in own_designs(laws, degree, rng):
+            chosen = bls.Design.from_points(space, x, weights="auto").weights
+            misjudged.append(not np.array_equal(chosen, space.weight(x)))
+            skewed.append(fires("do not follow", bls.Design.from_points, space, x, weights="auto"))
+    show("our own designs, not given optimal weights", misjudged)
+    show("our own designs, called skewed", skewed)
+    for n in 64, 256, 1024, 4096:
+        found, skewed = [], []
+        for (laws, degree), _ in itertools.product(PROBLEMS, range(25)):
+            space = bls.PolynomialSpace(laws, degree)
+            for x in plain_tables(laws, n, rng):
+                found.append((bls.Design.from_points(space, x, weights="auto").weights == 1).all())
+                skewed.append(
+                    fires("do not follow", bls.Design.from_points, space, x, weights="auto")
+                )
+        show(f"Monte Carlo, Latin and Sobol' tables of {n} rows, given uniform weights", found)
+        show("  and called skewed", skewed)
+
+
+def dependence() -> None:
+    rng = np.random.default_rng(0)
+    draws = [
+        rng.standard_normal,
+        rng.standard_exponential,
+        lambda n: rng.poisson(1, n),
+        lambda n: 1.0 * (rng.random(n) < 0.05),
+    ]
+
+    def is_called_dependent(columns):
+        return fires("taken as independent", bls.PolynomialSpace, columns, 0)
+
+    tables = ([draw(n) for draw in draws * 2] for n in [12, 30, 100, 1000] * 2500)
+    show("tables of 8 independent columns", map(is_called_dependent, tables))
+    for n, r in (30, 0.8), (100, 0.5), (1000, 0.2):
+        pairs = (list(rng.multivariate_normal([0, 0], [[1, r], [r, 1]], n).T) for _ in range(300))
+        show(f"{n} rows with correlation {r}", map(is_called_dependent, pairs))
+
+
+def tails() -> None:
+    rng, outcomes = np.random.default_rng(0), []
+    laws = [
+        NORMAL,
+        stats.lognorm(0.5),
+        stats.gamma(0.5),
+        stats.gumbel_r(),
+        stats.cauchy(),
+        stats.poisson(3),
+    ]
+    for law, degree in itertools.product(laws, [1, 4, 12]):
+        space = bls.PolynomialSpace(law, degree)
+        design = bls.build_design(space, "owls", rng=rng)
+        surrogate = design.fit(design.weights)
+        for draw in [space.sample_inputs, space.sample_optimal] * 10:
+            outcomes.append(fires("far out", surrogate, draw(100_000, rng)))
+    show("batches of 100,000 draws, called far out", outcomes)
+
+
+def edges() -> None:
+    rng = np.random.default_rng(0)
+
+    def flaky(x):
+        return np.where(rng.random(len(x)) < 0.1, np.nan, np.exp(x.sum(axis=1)))
+
+    options = {"budget": 60, "rng": rng}
+    runs = (
+        fires("none succeeded", bls.approximate, flaky, [UNIFORM] * 3, **options)
+        for _ in range(300)
+    )
+    show("runs with scattered failures, given an edge", runs)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in (weights, dependence, tails, edges)}
+    bls.build_design(bls.PolynomialSpace(UNIFORM, 1))
+    threadpool_limits(1)
+    for name in sys.argv[1:] or parts:
+        parts[name]()

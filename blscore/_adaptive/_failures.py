@@ -1,0 +1,111 @@
+"""Where the function fails, judging by the runs so far, so that no more are wasted there."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, spatial, special
+
+from .._arguments import Floats
+from ._runs import Runs
+
+_CHANCE = 0.005  # that failures scattered at random would be taken for an edge
+_MOST_NEIGHBOURS = 5000
+
+
+class _Edge(NamedTuple):
+    """Every run with sign * x[column] ≥ limit has failed."""
+
+    column: int
+    sign: int
+    limit: float
+    last_good: float
+    n_failed: int
+
+
+class FailureMap:
+    """Three witnesses: an edge along one input, a smooth boundary, and the nearest runs."""
+
+    def __init__(self, runs: Runs) -> None:
+        self._names, self._points = runs.inputs.names, runs.points
+        self._failed = ~runs.is_good
+        self.is_empty = not self._failed.any()
+        if self.is_empty or self._failed.all():
+            return
+        self._sorted = np.sort(self._points, axis=0)
+        self._edges = list(self._find_edges())
+        # What the edges explain must not bend the other two witnesses.
+        rest = ~self._beyond_edges(self._points)
+        ranks, self._rest_failed = self._ranks(self._points[rest]), self._failed[rest]
+        self._slopes = _logistic(_features(ranks), self._rest_failed)
+        self._tree = spatial.KDTree(ranks[-_MOST_NEIGHBOURS:])
+
+    def is_promising(self, points: Floats) -> NDArray[np.bool_]:
+        if self.is_empty or self._failed.all():
+            return np.ones(len(points), bool)
+        is_doomed = self._beyond_edges(points)
+        if self._rest_failed.sum() >= 2:
+            ranks = self._ranks(points)
+            neighbours = self._tree.query(ranks, k=2)[1]
+            is_doomed |= self._rest_failed[-_MOST_NEIGHBOURS:][neighbours].all(axis=1)
+            is_doomed |= _features(ranks) @ self._slopes > 0
+        return ~is_doomed
+
+    def in_words(self) -> str:
+        count = int(self._failed.sum())
+        words = f"{count} of {len(self._failed)} evaluations gave NaN, and were left out"
+        if self._failed.all():
+            return words
+        places = [
+            f"{edge.n_failed} with {self._names[edge.column]} {'≥' if edge.sign > 0 else '≤'} "
+            f"{edge.sign * edge.limit:.4g}"
+            for edge in self._edges[:3]
+        ]
+        if places:
+            return (
+                f"{words}: {', and '.join(places)}, where none succeeded. The surrogate "
+                "extrapolates there, and its error is unknown"
+            )
+        first = self._points[self._failed][0]
+        example = ", ".join(f"{n} = {x:.4g}" for n, x in zip(self._names[:8], first, strict=False))
+        return f"{words}; the first was at {example}. The error is unknown where f fails"
+
+    def _find_edges(self) -> Iterator[_Edge]:
+        n, failures = len(self._failed), int(self._failed.sum())
+        for column, sign in itertools.product(range(len(self._names)), (1, -1)):
+            x = sign * self._points[:, column]
+            last_good = x[~self._failed].max()
+            beyond = x[x > last_good]
+            by_chance = math.prod((failures - k) / (n - k) for k in range(len(beyond)))
+            if len(beyond) >= 2 and by_chance * 2 * len(self._names) < _CHANCE:
+                yield _Edge(column, sign, beyond.min(), last_good, len(beyond))
+
+    def _beyond_edges(self, points: Floats) -> NDArray[np.bool_]:
+        is_beyond = np.zeros(len(points), bool)
+        for edge in self._edges:
+            is_beyond |= edge.sign * points[:, edge.column] > (edge.limit + edge.last_good) / 2
+        return is_beyond
+
+    def _ranks(self, points: Floats) -> Floats:
+        """From -1 to 1 along each input, whatever its units and tails."""
+        levels = np.linspace(-1, 1, len(self._sorted))
+        columns = zip(points.T, self._sorted.T, strict=True)
+        return np.column_stack([np.interp(x, known, levels) for x, known in columns])
+
+
+def _features(ranks: Floats) -> Floats:
+    return np.column_stack([np.full(len(ranks), 5.0), ranks, ranks**2 - 1 / 3])
+
+
+def _logistic(features: Floats, failed: NDArray[np.bool_]) -> Floats:
+    """The slopes of the log odds of failing, shrunk so that scattered failures mark no region."""
+
+    def loss(slopes: Floats) -> tuple[float, Floats]:
+        odds = features @ slopes
+        value = np.logaddexp(0, odds).sum() - odds @ failed + slopes @ slopes / 8
+        return value, (special.expit(odds) - failed) @ features + slopes / 4
+
+    return optimize.minimize(loss, np.zeros(features.shape[1]), jac=True, method="L-BFGS-B").x

@@ -1,0 +1,215 @@
+"""The strategy of `approximate`: grow a space, and keep its design stable.
+
+The space that chooses the points always grows, since a function can hide its detail at any
+degree. The fit uses only as much of that space as helps. With the same weights, a part of a space
+has no larger Z than the whole.
+"""
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats, Ints
+from .._fits import Surrogate, least_squares, share_from_inputs, z_of_rows
+from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
+from ._failures import FailureMap
+from ._growth import grown
+from ._loop import variance_of
+from ._nested import stable_size, useful_size
+from ._runs import Runs
+from ._stable import Pool, weighted_rows
+
+_GROWTH = 0.4  # new functions in a step, as a share of those there are
+_MAX_DIM, _MAX_DEGREE = 1000, 100
+_MAX_REPAIRS = 8  # rounds of replacements for failed runs, in one step
+_LARGE = 150  # a space that needs more functions converges slowly, and gains from spare points
+_PATIENCE = 3  # steps without gain, after which a large space takes yet more spare points
+_RUNS_PER_FUNCTION, _RUNS_PER_IDLE_FUNCTION = 1.5, 3
+_GIVING_UP = 4, 400  # without a budget: times the runs at the last gain, and runs in all
+
+
+class Grower:
+    def __init__(
+        self, runs: Runs, space: PolynomialSpace, delta: float, rng: np.random.Generator
+    ) -> None:
+        self._runs, self._delta, self._rng = runs, delta, rng
+        self._caps = [each.usable_degree(_MAX_DEGREE) for each in runs.inputs.measures]
+        self._indices, self._linear_size = space.indices, space.dim  # of the next fit
+        self._used = np.empty(0, np.int64)  # with discrete inputs, a design may repeat a row
+        self._share = 0.0
+        self._explored: Surrogate | None = None  # the last stable fit in the whole space
+        self._repairs = self._idle_steps = self._runs_at_gain = self._n_unsupported = 0
+        self._is_short_step = False
+        self.surrogate: Surrogate | None = None
+        self.error = math.inf
+
+    @property
+    def flaw(self) -> str | None:
+        if self.surrogate is None or self.surrogate.z <= self._delta:
+            return None
+        return (
+            f"no stable design was found where f works: this is the best linear fit so far, with "
+            f"Z = {self.surrogate.z:.3g}, and it may be far off; narrow the inputs to where f works"
+        )
+
+    def next_points(self, allowance: float) -> Floats:
+        nothing, failures = self._runs.points[:0], FailureMap(self._runs)
+        if self._explored is None:
+            return self._first_points(allowance, failures)
+        explored = basis_of(self._explored.space).as_products(self._explored.coefficients)
+        assert explored is not None
+        if len(self._indices) > len(explored[0]) and self._repairs <= _MAX_REPAIRS:
+            repair = self._complete(self._pool(self._indices, failures), 1, allowance)
+            if repair is not None:
+                return repair
+        self._indices, self._repairs = explored[0], 0
+        if allowance == math.inf and self._has_given_up():
+            return nothing
+        points = self._grow(explored[1], allowance, failures)
+        if points is not None:
+            return points
+        if self._runs.is_complete or (allowance == math.inf and len(self._indices) >= _MAX_DIM):
+            return nothing
+        return self._more_points(allowance, failures)
+
+    def take(self, rows: Ints) -> None:
+        runs = self._runs
+        fresh = rows[runs.is_good[rows]]
+        self._used = np.concatenate([self._used, fresh])
+        if not len(self._used):
+            self._repairs += 1
+            return
+        space = polynomial_space(runs.inputs, self._indices)
+        points, values = runs.points[self._used], runs.values[self._used]
+        matrix, weights = weighted_rows(basis_of(space), points, self._share)
+        if z_of_rows(matrix) > self._delta:  # as after a test, or with known runs
+            share = share_from_inputs(basis_of(space).weights(points))
+            matrix, weights = weighted_rows(basis_of(space), points, share)
+        stable = stable_size(matrix, self._delta)
+        self._repairs = 0 if stable == space.dim else self._repairs + 1
+        if stable < max(
+            self._linear_size, self.surrogate.space.dim if self._explored and self.surrogate else 0
+        ):
+            self._take_unstable(matrix, weights, fresh)
+            return
+        targets = (values.reshape(len(values), -1).T * np.sqrt(weights)).T
+        size, residual = useful_size(matrix[:, :stable], targets, len(np.unique(self._used)))
+        is_exact = runs.is_complete and stable == len(np.unique(self._used))
+        size = stable if is_exact else max(size, self._linear_size)
+        better = self._fit(matrix, weights, size)
+        if stable == space.dim:
+            self._explored = better if size == stable else self._fit(matrix, weights, stable)
+        self._judge(better, fresh, residual)
+        self.error = 0.0 if is_exact else self.error
+
+    def _take_unstable(self, matrix: Floats, weights: Floats, fresh: Ints) -> None:
+        if self._explored is None:
+            self.surrogate = self._fit(matrix, weights, self._linear_size)
+        elif self.surrogate is not None and len(fresh):
+            self.error = max(self.error, _root(self._missed(self.surrogate, fresh)))
+
+    def _fit(self, matrix: Floats, weights: Floats, size: int) -> Surrogate:
+        space = polynomial_space(self._runs.inputs, self._indices[:size])
+        points, values = self._runs.points[self._used], self._runs.values[self._used]
+        return least_squares(space, points, weights, values, z_of_rows(matrix[:, :size]), math.inf)
+
+    def _judge(self, better: Surrogate, fresh: Ints, residual: Floats) -> None:
+        """The error is the largest of the change, the old fit's miss, and the residual."""
+        old, self.surrogate = self.surrogate, better
+        if old is None:
+            return
+        has_gained = better.space.dim > old.space.dim
+        self._idle_steps = 0 if has_gained else self._idle_steps + 1
+        self._runs_at_gain = len(self._runs) if has_gained else self._runs_at_gain
+        change = np.zeros((max(old.space.dim, better.space.dim), np.size(better.mean)))
+        change[: better.space.dim] += better.coefficients.reshape(better.space.dim, -1)
+        change[: old.space.dim] -= old.coefficients.reshape(old.space.dim, -1)
+        squares = np.maximum(np.square(change).sum(axis=0), residual)
+        if len(fresh):
+            squares = np.maximum(squares, self._missed(old, fresh) * variance_of(old))
+        estimate = _root(squares / variance_of(better))
+        # A step that the budget cut short has seen too little to lower the estimate.
+        self.error = max(estimate, self.error) if self._is_short_step else estimate
+
+    def _missed(self, surrogate: Surrogate, rows: Ints) -> Floats:
+        points, values = self._runs.points[rows], self._runs.values[rows]
+        weights = ProductBasis(self._runs.inputs, self._indices).weights(points)
+        basis = basis_of(surrogate.space)
+        errors = (values - basis.combine(points, surrogate.coefficients)).reshape(len(rows), -1)
+        return weights @ np.square(errors) / len(rows) / variance_of(surrogate)
+
+    def _first_points(self, allowance: float, failures: FailureMap) -> Floats:
+        if self._repairs > _MAX_REPAIRS:
+            return self._runs.points[:0]
+        pool = self._pool(self._indices, failures)
+        points = self._complete(pool, 1, allowance)
+        if points is not None:
+            return points
+        if failures.is_empty and not len(self._runs):
+            raise ValueError(
+                f"budget must allow a linear fit, which takes {self._linear_size} points or a few "
+                "more"
+            )
+        return pool.points[: int(min(allowance, self._linear_size))]
+
+    def _grow(self, coefficients: Floats, allowance: float, failures: FailureMap) -> Floats | None:
+        m = len(self._indices)
+        step = max(3, math.ceil(_GROWTH * m))
+        count = int(min(step, _MAX_DIM - m, max(allowance, len(self._used) - 2 * m)))
+        is_idle = self._idle_steps >= _PATIENCE and m + count > _LARGE
+        if is_idle and len(self._used) < _RUNS_PER_IDLE_FUNCTION * (m + count):
+            return None
+        while count > 0:
+            indices = grown(self._indices, coefficients, self._caps, count + self._n_unsupported)
+            pool = self._pool(indices, failures)
+            supported = pool.supported(m)
+            self._n_unsupported = min(len(indices) - len(supported), 2 * step)
+            if len(supported) < len(indices) or len(indices) > m + count:
+                indices = indices[supported[: m + count]]
+                pool = self._pool(indices, failures)
+            if len(indices) == m:
+                return None
+            # Each step takes a few new points, even if it needs none: they test the last fit.
+            least = 2.0
+            if len(indices) > _LARGE:
+                least = max(least, _RUNS_PER_FUNCTION * len(indices) - len(self._used))
+            points = self._complete(pool, int(min(least, allowance)), allowance)
+            if points is not None:
+                self._indices, self._is_short_step = indices, count < step
+                return points
+            count //= 2
+        return None
+
+    def _more_points(self, allowance: float, failures: FailureMap) -> Floats:
+        """In the space as it is, where they average out noise."""
+        count = int(min(allowance, max(4, len(self._used) // 3)))
+        self._is_short_step = count < 4
+        pool = self._pool(self._indices, failures)
+        points = self._complete(pool, count, allowance)
+        if points is not None and len(self._runs.unseen(points)):
+            return points
+        return self._runs.unseen(pool.points)[:count]
+
+    def _pool(self, indices: Ints, failures: FailureMap) -> Pool:
+        return Pool(ProductBasis(self._runs.inputs, indices), len(self._used), failures, self._rng)
+
+    def _complete(self, pool: Pool, least: int, allowance: float) -> Floats | None:
+        """None if the pool holds no stable design, or none within the budget."""
+        kept = self._runs.points[self._used]
+        share = share_from_inputs(pool.basis.weights(kept))
+        share *= len(kept) / (len(kept) + least + pool.basis.dim / 2)
+        points = pool.completing(kept, least, share, self._delta)
+        if points is None or len(self._runs.unseen(points)) > allowance:
+            return None
+        self._share = share
+        return points
+
+    def _has_given_up(self) -> bool:
+        factor, least = _GIVING_UP
+        return self._idle_steps >= _PATIENCE and len(self._used) >= max(
+            least, factor * self._runs_at_gain
+        )
+
+
+def _root(squares: Floats) -> float:
+    return math.sqrt(np.max(squares))

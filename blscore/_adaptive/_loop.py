@@ -1,0 +1,217 @@
+"""The loop that asks a strategy for points, evaluates them, and tests a claim of convergence."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import qmc
+
+from .. import _arguments
+from .._arguments import Floats, Ints
+from .._errors import warn
+from .._fits import Surrogate
+from .._spaces import basis_of
+from ._failures import FailureMap
+from ._runs import Runs
+
+TEST_POINTS = 64  # so a region with 5% of the probability is missed at most 4% of the time
+_FIRST_TEST = 16  # points, which are enough to refute most false claims
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """What `approximate` returns. Calling it calls the surrogate.
+
+    Attributes
+    ----------
+    surrogate
+        The last fit. Its points have Z ≤ delta, unless a warning said otherwise.
+    points, values
+        Every evaluation. A failed one has NaN values.
+    error
+        The estimate of the RMS error, relative to the standard deviation; the largest over the
+        outputs. It includes any noise in the values.
+    converged
+        Whether the tolerance was met, and then confirmed on at least 64 fresh points.
+    """
+
+    surrogate: Surrogate
+    points: Floats = field(repr=False)
+    values: Floats = field(repr=False)
+    error: float
+    converged: bool
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        return self.surrogate(x)
+
+
+class Strategy(Protocol):
+    """What chooses points and fits them. It reads the same `Runs` that the loop adds to."""
+
+    @property
+    def surrogate(self) -> Surrogate | None: ...
+
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def flaw(self) -> str | None:
+        """Why the surrogate can claim no tolerance, whatever its error."""
+
+    def next_points(self, allowance: float) -> Floats:
+        """At most `allowance` of them are new. None at all means that more would not help."""
+
+    def take(self, rows: Ints) -> None:
+        """These rows of the runs have their values now."""
+
+
+class Loop:
+    def __init__(
+        self,
+        f: Callable[..., ArrayLike],
+        runs: Runs,
+        tolerance: float | None,
+        budget: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        if tolerance is None and budget is None:
+            raise ValueError("tolerance or budget must be given, or there is no place to stop")
+        if not callable(f):
+            raise TypeError(f"f must be a function, got {f!r}")
+        self._f, self._runs, self._rng = f, runs, rng
+        self._tolerance = None if tolerance is None else _arguments.fraction("tolerance", tolerance)
+        self._allowance = math.inf if budget is None else _arguments.integer("budget", budget, 1)
+        self._tested = 0  # fresh points that passed a test which the budget then cut short
+
+    def run(self, strategy: Strategy, known: Any) -> Approximation:
+        known_rows = self._add_known(known)
+        try:
+            if len(known_rows):
+                strategy.take(known_rows)
+            confirmed = self._iterate(strategy)
+            if strategy.surrogate is None:
+                raise RuntimeError(
+                    f"f gave no result to fit: {FailureMap(self._runs).in_words()}; narrow the "
+                    "inputs to where it works"
+                )
+        except BaseException as failure:
+            failure.known = self._runs.points, self._runs.values  # type: ignore[attr-defined]
+            failure.add_note("The evaluations so far are in this exception's attribute `known`.")
+            raise
+        error = strategy.error if confirmed is None else confirmed
+        self._warn(strategy, converged=confirmed is not None)
+        points, values = map(_arguments.read_only, (self._runs.points, self._runs.values))
+        return Approximation(strategy.surrogate, points, values, error, confirmed is not None)
+
+    def _iterate(self, strategy: Strategy) -> float | None:
+        """The error that confirmed the tolerance, if one did."""
+        while True:
+            # The estimate errs on the high side, so a test may pass before it says so.
+            is_last_chance = TEST_POINTS <= self._allowance < 2 * TEST_POINTS
+            if self._is_near(strategy, 2 if is_last_chance else 1):
+                confirmed = self._test(strategy)
+                if confirmed is not None:
+                    return confirmed
+            if not self._allowance:
+                return None
+            points = strategy.next_points(self._allowance)
+            if not len(points):
+                return self._test(strategy) if self._is_near(strategy, 3) else None
+            strategy.take(self._evaluate(points))
+
+    def _is_near(self, strategy: Strategy, factor: float) -> bool:
+        if self._tolerance is None or strategy.flaw:
+            return False
+        return strategy.error <= factor * self._tolerance
+
+    def _test(self, strategy: Strategy) -> float | None:
+        """Try the surrogate on Sobol' points of the inputs' own law, which it has not seen."""
+        surrogate, runs, tolerance = strategy.surrogate, self._runs, self._tolerance
+        if surrogate is None or tolerance is None:
+            return None
+        if runs.is_complete and runs.is_good.all():
+            return strategy.error
+        wanted = max(TEST_POINTS, len(runs) // 8)
+        if np.any(np.sqrt(surrogate.variance) <= 1e-12 * np.abs(surrogate.mean)):
+            wanted *= 4  # an output that has never changed may be a rare event
+        engine = qmc.Sobol(len(runs.inputs), seed=self._rng, bits=52)
+        queue = runs.inputs.from_uniforms(engine.random_base2((8 * wanted - 1).bit_length()))
+        queue = queue[FailureMap(runs).is_promising(queue)]
+        rows, squares = np.empty(0, np.int64), np.empty((0, np.size(surrogate.mean)))
+        while len(rows) < wanted and (squares.sum(axis=0) <= wanted * tolerance**2).all():
+            count = int(min(max(_FIRST_TEST, len(rows)), wanted - len(rows), self._allowance))
+            batch, queue = queue[:count], queue[count:]
+            if not len(batch):
+                break
+            new = self._evaluate(batch)
+            rows = np.append(rows, new[runs.is_good[new]])
+            squares = relative_squares(surrogate, runs.points[rows], runs.values[rows])
+        if not len(rows):
+            return None
+        strategy.take(rows)
+        mean = squares.mean(axis=0)
+        if np.max(mean + 2 * squares.std(axis=0) / math.sqrt(len(rows))) > tolerance**2:
+            return None
+        self._tested = len(rows)
+        return math.sqrt(mean.max()) if len(rows) == wanted else None
+
+    def _add_known(self, known: Any) -> Ints:
+        if known is None:
+            return np.empty(0, np.int64)
+        if not isinstance(known, tuple | list) or len(known) != 2:
+            raise TypeError(f"known must be a pair, (points, values), got {type(known).__name__}")
+        return self._runs.add(known[0], known[1], "known")
+
+    def _evaluate(self, points: Floats) -> Ints:
+        """The rows of these points. None is evaluated twice."""
+        new = self._runs.unseen(points)
+        if len(new):
+            values = _arguments.real_array("the values of f", self._f(new.copy()))
+            if values.shape[:1] != (len(new),):
+                raise ValueError(
+                    f"values must have shape ({len(new)},) or ({len(new)}, k), got {values.shape}: "
+                    f"f is given all of {len(new)} points at once, with input k in x[:, k]"
+                )
+            self._runs.add(new, values, "points")
+            self._allowance -= len(new)
+        return self._runs.rows_of(points)
+
+    def _warn(self, strategy: Strategy, *, converged: bool) -> None:
+        failures = FailureMap(self._runs)
+        if not failures.is_empty:
+            warn(failures.in_words())
+        if strategy.flaw:
+            warn(strategy.flaw)
+        if self._tolerance is None or converged:
+            return
+        estimate = f"the estimate is {strategy.error:.2g}, after {len(self._runs)} evaluations"
+        if strategy.error <= self._tolerance and not self._allowance:
+            warn(
+                f"tolerance {self._tolerance} was not reached for certain: {estimate}, but the "
+                f"budget left {self._tested} fresh points to test that, and it takes {TEST_POINTS} "
+                "or more"
+            )
+        else:
+            why = (
+                "; growth has stopped, as it does for noise, a jump or a kink"
+                if self._allowance
+                else ""
+            )
+            warn(f"tolerance {self._tolerance} was not reached: {estimate}{why}")
+
+
+def relative_squares(surrogate: Surrogate, points: Floats, values: Floats) -> Floats:
+    """The (n, k) squared errors, as shares of each output's variance."""
+    missed = values - basis_of(surrogate.space).combine(points, surrogate.coefficients)
+    with np.errstate(over="ignore"):
+        return np.minimum(np.square(missed) / variance_of(surrogate), 1e100).reshape(
+            len(points), -1
+        )
+
+
+def variance_of(surrogate: Surrogate) -> Any:
+    """With a floor, for an output that is constant."""
+    return np.maximum(surrogate.variance, 1e-16 * np.square(surrogate.mean) + 1e-300)

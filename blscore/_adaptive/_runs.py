@@ -1,0 +1,79 @@
+"""Every evaluation so far."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _arguments
+from .._arguments import Floats, Ints
+from .._inputs import Inputs
+
+
+class Runs:
+    """Rows of points and values. A run has failed if any of its values is NaN."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self.points, self.values = np.empty((0, len(inputs))), np.empty(0)
+        self._rows: dict[bytes, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def is_good(self) -> NDArray[np.bool_]:
+        is_gap = np.isnan(self.values)
+        return ~np.asarray(is_gap if is_gap.ndim == 1 else is_gap.any(axis=1))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the inputs are discrete, and every combination of their values has been run."""
+        sizes = [measure.family.n_values for measure in self.inputs.measures]
+        if math.prod(sizes) > len(self._rows):
+            return False
+        is_drawable = [
+            np.isin(column, measure.from_standard(measure.family.grid(0)))
+            for column, measure in zip(self.points.T, self.inputs.measures, strict=True)
+        ]
+        on_grid = self.points[np.all(is_drawable, axis=0)]
+        return len(np.unique(on_grid, axis=0)) == math.prod(sizes)
+
+    def add(self, points: Any, values: Any, name: str) -> Ints:
+        """Check and keep some runs, and return their rows. An infinite value is a failure."""
+        _arguments.warn_if_rows_are_shuffled(points, values)
+        new = _arguments.points(points, self.inputs.names, name)
+        if not len(new):
+            return np.empty(0, np.int64)
+        self.inputs.require_inside(name, new)
+        results = _arguments.real_array("values", values)
+        results = _arguments.values(
+            np.where(np.isinf(results), np.nan, results), len(new), gaps=True
+        )
+        if not self.is_good.any():  # failures alone do not tell how many outputs there are
+            self.values = np.full((len(self), *results.shape[1:]), np.nan)
+        elif np.isnan(results).all() or results[0].size == self.values[0].size == 1:
+            results = np.resize(results, (len(new), *self.values.shape[1:]))
+        elif results.shape[1:] != self.values.shape[1:]:
+            raise ValueError(
+                f"values must have shape {(len(new), *self.values.shape[1:])}, like those of the "
+                f"earlier runs, got {results.shape}"
+            )
+        rows = len(self) + np.arange(len(new))
+        self._rows |= zip(_keys(new), rows.tolist(), strict=True)
+        self.points = np.concatenate([self.points, new])
+        self.values = np.concatenate([self.values, results])
+        return rows
+
+    def unseen(self, points: Floats) -> Floats:
+        """Those of the points that have not been run, each once."""
+        first = {key: row for row, key in reversed(list(enumerate(_keys(points))))}
+        return points[sorted(row for key, row in first.items() if key not in self._rows)]
+
+    def rows_of(self, points: Floats) -> Ints:
+        return np.array([self._rows[key] for key in _keys(points)], dtype=np.int64)
+
+
+def _keys(points: Floats) -> list[bytes]:
+    return [row.tobytes() for row in points + 0.0]

@@ -1,0 +1,121 @@
+"""The weighted least-squares fit, with gaps in the values, and its leave-one-out error."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._arguments import Floats
+from .._errors import warn
+from .._spaces import Space, basis_of
+from ._stability import z_of_rows
+from ._surrogate import RUNS_FOR_LOO, LeaveOneOut, Surrogate
+
+# What programs write in place of a result that they do not have.
+_FILL_VALUES = (999.0, 9999.0, 99999.0, 999999.0, 1e20, 1e30, 1e99, 9.969209968386869e36)
+
+
+def least_squares(
+    space: Space, points: Floats, weights: Floats, values: Floats, z: float, delta: float
+) -> Surrogate:
+    """`z` is that of all the points."""
+    table = values.reshape(len(values), -1)
+    _warn_of_fill_values(table)
+    rows, roots = _weighted_basis(space, points, weights)
+    groups = _groups(table)
+    if np.isnan(table).any():
+        z = _z_with_gaps(rows, groups, delta)
+    coefficients, rank = np.empty((space.dim, table.shape[1])), space.dim
+    for has_value, outputs in groups:
+        targets = (table[:, outputs] * roots[:, None])[has_value]
+        # Pivoted QR: the normal equations would square the condition of an unstable fit.
+        solution, _, found, _ = linalg.lstsq(rows[has_value], targets, lapack_driver="gelsy")
+        coefficients[:, outputs], rank = solution, min(rank, found)
+    if not z <= delta:
+        warn(_unstable(z, delta, rank, space.dim, weights))
+    coefficients = coefficients.reshape(space.dim, *values.shape[1:])
+    loo = functools.partial(leave_one_out, space, points, weights, values.copy(), coefficients)
+    return Surrogate(space, coefficients, z, (), loo)
+
+
+def leave_one_out(
+    space: Space, points: Floats, weights: Floats, values: Floats, coefficients: Floats
+) -> LeaveOneOut:
+    """Each residual over one minus its leverage is the residual of the fit without it."""
+    table = values.reshape(len(values), -1)
+    rows, roots = _weighted_basis(space, points, weights)
+    residuals = table * roots[:, None] - rows @ coefficients.reshape(space.dim, -1)
+    errors, is_weak = np.full(table.shape[1], np.nan), np.zeros(table.shape[1], bool)
+    for has_value, outputs in _groups(table):
+        # A point's repeats must leave with it, or they would vouch for it.
+        group = np.unique(points[has_value], axis=0, return_inverse=True)[1].ravel()
+        leverages = np.square(linalg.qr(rows[has_value], mode="economic")[0]).sum(axis=1)
+        spare = 1 - np.bincount(group, leverages)[group]
+        if spare.min() >= 1e-9:
+            missed = residuals[has_value][:, outputs] / spare[:, None]
+            errors[outputs] = np.sqrt(np.square(missed).mean(axis=0))
+            is_weak[outputs] = group.max() + 1 < RUNS_FOR_LOO * space.dim
+    # It errs on the high side, so an estimate at the level of rounding holds.
+    is_weak &= errors > 1e-9 * np.nanmax(np.abs(table), axis=0)
+    return LeaveOneOut(errors.reshape(values.shape[1:]), bool(is_weak.any()))
+
+
+def _weighted_basis(space: Space, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    # Where every basis function is zero the weight is infinite, and the point says nothing.
+    roots = np.sqrt(np.where(np.isfinite(weights), weights, 0))
+    return basis_of(space).values(points) * roots[:, None], roots
+
+
+def _groups(table: Floats) -> list[tuple[Any, Any]]:
+    """Each set of rows that some outputs have values in, with those outputs, as two indices."""
+    has_value = ~np.isnan(table)
+    if has_value.all():
+        return [(slice(None), slice(None))]
+    patterns, which = np.unique(has_value, axis=1, return_inverse=True)
+    return [(rows, which.ravel() == k) for k, rows in enumerate(patterns.T)]
+
+
+def _z_with_gaps(rows: Floats, groups: list[tuple[Any, Any]], delta: float) -> float:
+    """The largest over the outputs; and over the complete rows too, if those are stable."""
+    n, m = rows.shape
+    fewest = min(int(has_value.sum()) for has_value, _ in groups)
+    if fewest < m:
+        raise ValueError(
+            f"values has NaN in {n - fewest} of {n} rows, which leaves fewer than the {m} that a "
+            "fit needs; build_design(space, keep=...) with the other points gives replacements"
+        )
+    z = max(z_of_rows(rows[has_value]) for has_value, _ in groups)
+    is_complete = np.logical_and.reduce([has_value for has_value, _ in groups])
+    dropped = f"{n - is_complete.sum()} of {n} rows for a missing value"
+    if len(groups) == 1:
+        warn(f"dropped {dropped}; the rest have Z = {z:.3g}")
+        return z
+    of_complete = z_of_rows(rows[is_complete]) if is_complete.any() else math.inf
+    z = max(z, of_complete) if of_complete <= delta else z
+    warn(f"dropped {dropped}, each only from the outputs that lack it; Z is at most {z:.3g}")
+    return z
+
+
+def _unstable(z: float, delta: float, rank: int, m: int, weights: Floats) -> str:
+    lost = f", and they determine only {rank} of {m} coefficients" if rank < m else ""
+    advice = "use more points, a lower degree, or a stable design from build_design"
+    if math.isclose(weights.sum(), 1, rel_tol=1e-6) and len(weights) > 1:
+        advice = "the weights sum to 1, where Z needs them to average 1"
+    return f"the fit may be unstable: its points have Z = {z:.3g}, above {delta}{lost}; {advice}"
+
+
+def _warn_of_fill_values(table: Floats) -> None:
+    sizes = np.abs(table)
+    largest = np.fmax.reduce(sizes, axis=0)
+    for k, size in enumerate(largest.tolist()):
+        if size in _FILL_VALUES:
+            others = sizes[sizes[:, k] < size, k]
+            if len(others) > 2 and others.max() < size / 10:
+                row = int(np.nanargmax(sizes[:, k]))
+                warn(
+                    f"row {row} has the value {table[row, k]:g}, far from all others, and it is "
+                    "fitted like them; if it marks a failed run, replace it with NaN"
+                )
+                return

@@ -1,0 +1,28 @@
+"""The ways in which people write an input, in Python and in files. `blsflow` uses it too."""
+
+from ._classic import is_frozen, is_stock, parameters_of, shape_names, stock_names
+from ._correlation import correlation_matrix
+from ._dependence import COPULA_VALUES
+from ._doubts import decades_spanned, warn_of_doubts
+from ._given import GivenInput, Input, given_inputs, read_input
+from ._random_variables import RandomVariable
+from ._tables import law_of_table, table_of_law
+
+__all__ = [
+    "COPULA_VALUES",
+    "GivenInput",
+    "Input",
+    "RandomVariable",
+    "correlation_matrix",
+    "decades_spanned",
+    "given_inputs",
+    "is_frozen",
+    "is_stock",
+    "law_of_table",
+    "parameters_of",
+    "read_input",
+    "shape_names",
+    "stock_names",
+    "table_of_law",
+    "warn_of_doubts",
+]

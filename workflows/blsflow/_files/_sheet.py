@@ -1,0 +1,138 @@
+"""A table of text cells, and the numbers in it as spreadsheets really write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from blscore._arguments import Floats, suggestion
+
+from .._errors import InputError
+
+HEADER_SEARCH = 100  # lines
+_GAPS = {"", "-", "--", "–", "—", "?", "na", "n/a", "nan", "-nan", "none", "null", "failed"}
+_SPREADSHEET_ERROR = re.compile(r"#[\w/.]+[!?]?|err:\d+")
+_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([ ',.’])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one column's name have in common."""
+    text = unicodedata.normalize("NFKC", name).casefold()
+    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return " ".join(visible.split()).lstrip("'").removeprefix("# ")  # as np.savetxt leaves it
+
+
+@dataclass(frozen=True)
+class Sheet:
+    path: Path
+    names: list[str]
+    rows: list[list[str]]
+    lines: list[int]  # where each row stands in the file
+    delimiter: str
+    short_lines: Collection[int] = ()  # those that lack a cell, where only spaces part them
+
+    def find(self, name: str) -> int:
+        found = [k for k, each in enumerate(self.names) if name_key(each) == name_key(name)]
+        if len(found) != 1:
+            cause = "is there twice" if found else f"is missing; {suggestion(name, self.names)}"
+            raise InputError(f"{self.path}: the column {name!r} {cause}")
+        return found[0]
+
+    def holds_numbers(self, name: str) -> bool:
+        k = self.find(name)
+        return any(_is_numeric(_plain(row[k])) for row in self.rows)
+
+    def numbers(self, names: Sequence[str]) -> tuple[Floats, Floats]:
+        """These columns, with NaN for a gap; and half a unit in each number's last place."""
+        columns = [self.find(name) for name in names]
+        cells = [[_plain(row[k]) for k in columns] for row in self.rows]
+        mark = self._decimal_mark(cells, names)
+        values, rounding = np.full((2, len(cells), len(names)), np.nan)
+        for i, row in enumerate(cells):
+            for k, cell in enumerate(row):
+                if _is_gap(cell):
+                    continue
+                number = _parse(cell, mark)
+                if number is None:
+                    hint = f"write numbers like 1234{mark}5, and leave a failed run blank"
+                    raise self.error(i, f"{names[k]} is {self.rows[i][columns[k]][:50]!r}; {hint}")
+                values[i, k], rounding[i, k] = number
+        return values, rounding
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {message}")
+
+    def _decimal_mark(self, cells: list[list[str]], names: Sequence[str]) -> str:
+        """One mark for the whole file, taken from a number that can be read only one way."""
+        doubtful: tuple[int, int] | None = None
+        for i, row in enumerate(cells):
+            for k, cell in enumerate(row):
+                if _EITHER_WAY.fullmatch(cell):
+                    if "," in cell or self.delimiter == ";":
+                        doubtful = doubtful or (i, k)
+                elif "," in cell or "." in cell:
+                    marks = [mark for mark in ".," if _parse(cell, mark)]
+                    if len(marks) == 1:
+                        return marks[0]
+        if doubtful is None:
+            return "."
+        i, k = doubtful
+        cause = f"{names[k]} is {cells[i][k]}, which may be a decimal or may be in the thousands"
+        raise self.error(i, f"{cause}; save it with more decimals, and no thousands separator")
+
+
+def is_number_or_gap(cell: str) -> bool:
+    return _is_gap(_plain(cell)) or _is_numeric(_plain(cell))
+
+
+def missing_column(path: Path, required: Sequence[str], headers: Iterable[list[str]]) -> InputError:
+    """For a file in which none of these lines has all the `required` names."""
+    wanted = set(map(name_key, required))
+
+    def likeness(names: list[str]) -> float:
+        return len(wanted & set(map(name_key, names))) + 0.5 * (len(names) >= len(wanted))
+
+    likeliest = max(headers, key=likeness, default=[])
+    keys = set(map(name_key, likeliest))
+    absent = next((name for name in required if name_key(name) not in keys), required[0])
+    present = [name.strip()[:40] for name in likeliest if name.strip()]
+    hint = f"; the likeliest header has {', '.join(present[:12])}" if present else ""
+    return InputError(f"{path}: no header line has a column {absent!r}{hint}")
+
+
+def has_names(names: Sequence[str], required: Sequence[str]) -> bool:
+    return set(map(name_key, required)) <= set(map(name_key, names))
+
+
+def _is_gap(cell: str) -> bool:
+    return cell in _GAPS or bool(_SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def _plain(cell: str) -> str:
+    if not cell.isascii():
+        cell = name_key(cell).replace("−", "-")
+    return cell.strip().lower().removeprefix("'").removeprefix('="').removesuffix('"')
+
+
+def _is_numeric(cell: str) -> bool:
+    return bool(_parse(cell, ".") or _parse(cell, ","))
+
+
+def _parse(cell: str, mark: str) -> tuple[float, float] | None:
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped and grouped[1] != mark:
+        cell = cell.replace(grouped[1], "")
+    if mark == "," and "." in cell:
+        return None
+    cell = cell.replace(mark, ".").replace("d", "e")  # Fortran writes 1.0D+03
+    if not _NUMBER.fullmatch(cell) or len(cell) > 400 or not math.isfinite(float(cell)):
+        return None
+    digits, _, exponent = cell.partition("e")
+    place = int(exponent or 0) - len(digits.partition(".")[2])
+    return float(cell), 0.5 * 10.0 ** max(min(place, 300), -300)

@@ -1,0 +1,122 @@
+"""Excel workbooks, through openpyxl."""
+
+import contextlib
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import blscore
+
+from .._errors import InputError, printable
+from ._sheet import HEADER_SEARCH, Sheet, has_names, missing_column
+
+_MAX_UNPACKED = 10  # times the limit on a file, since cells are verbose XML
+
+
+def read_workbook(path: Path, required: Sequence[str], max_bytes: int) -> Sheet:
+    """The first visible sheet that has a row with all the `required` names."""
+    openpyxl, tried = require_openpyxl(path), []
+    with _readable(path), path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles that it does not know
+        with zipfile.ZipFile(file) as archive:
+            if sum(each.file_size for each in archive.infolist()) > _MAX_UNPACKED * max_bytes:
+                raise InputError(
+                    f"{path}: unpacks to more than {_MAX_UNPACKED * max_bytes / 1e9:g} GB"
+                )
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        found = []
+        for page in book.worksheets:
+            page.reset_dimensions()  # some programs state a wrong size
+            top = [
+                list(map(_name, row)) for row in page.iter_rows(1, HEADER_SEARCH, values_only=True)
+            ]
+            tried += top
+            headers = [number for number, row in enumerate(top, 1) if has_names(row, required)]
+            if headers and page.sheet_state == "visible":
+                found.append((page, headers[0], top[headers[0] - 1]))
+        if not found:
+            raise missing_column(path, required, tried)
+        page, header, names = found[0]
+        rows = list(page.iter_rows(min_row=header + 1, max_col=len(names), values_only=True))
+        if any(None in row and any(cell is not None for cell in row) for row in rows):
+            formulas = openpyxl.load_workbook(file, read_only=True)[page.title]
+            _require_computed(path, formulas, header, rows)
+    if len(found) > 1:
+        message = f"{path}: {len(found)} sheets have the columns; only {page.title!r} is read"
+        warnings.warn(message, blscore.BlsWarning, stacklevel=2)
+    used = {n: row for n, row in enumerate(rows, header + 1) if any(c is not None for c in row)}
+    return Sheet(path, names, [list(map(_text, row)) for row in used.values()], list(used), "\t")
+
+
+def workbook_bytes(path: Path, names: Sequence[str], rows: Sequence[Sequence[float]]) -> bytes:
+    openpyxl = require_openpyxl(path)
+    if len(rows) >= 2**20 or len(names) > 2**14:
+        raise InputError(
+            f"{path}: a sheet holds 1,048,575 rows of 16,384 columns; write a CSV file"
+        )
+    book = openpyxl.Workbook()
+    page = book.active
+    page.append(list(map(printable, names)))
+    for cell in page[1]:
+        cell.data_type = "s"  # or a name that starts with = would be a formula
+    for row in rows:
+        page.append([value if math.isfinite(value) else None for value in row])
+    page.freeze_panes = "A2"
+    data = io.BytesIO()
+    book.save(data)
+    return data.getvalue()
+
+
+def require_openpyxl(path: Path) -> Any:
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError(
+            f'{path}: workbooks need openpyxl: install the extra, with pip install ".[excel]"'
+        ) from None
+    return openpyxl
+
+
+@contextlib.contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}: not an .xlsx workbook, or a damaged one ({cause})") from None
+
+
+def _require_computed(path: Path, formulas: Any, header: int, rows: list[tuple[Any, ...]]) -> None:
+    """A program that writes formulas stores no values for them, which would read as failed runs."""
+    formulas.reset_dimensions()
+    written = formulas.iter_rows(min_row=header + 1, max_col=len(rows[0]))
+    pairs = [
+        (cell, value)
+        for cells, values in zip(written, rows, strict=False)
+        for cell, value in zip(cells, values, strict=False)
+        if cell.data_type == "f"
+    ]
+    if pairs and all(value is None for _, value in pairs):
+        raise InputError(
+            f"{path}: the formula in {pairs[0][0].coordinate} has never been computed; open the "
+            "workbook in a spreadsheet program, and save it"
+        )
+
+
+def _name(cell: Any) -> str:
+    return "" if cell is None else " ".join(str(cell).split())
+
+
+def _text(cell: Any) -> str:
+    """A number is written without a decimal mark, so that it suits any mark in the text cells."""
+    if not isinstance(cell, float) or not math.isfinite(cell):
+        return "" if cell is None else str(cell)
+    sign, digits, exponent = Decimal(repr(cell)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
