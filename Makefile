@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/bls run quickstart
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 4 --dist loadgroup
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -1,11 +1,49 @@
-"""How kernels are compiled."""
+"""How kernels are compiled, and cached on disks that fill up and that several nodes share."""
 
+import contextlib
+import functools
+import pickle
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching, codegen
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class _Files(caching.CompileResultCacheImpl):
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        """Files of their own for each processor, and each version of the source.
+
+        numba numbers its files without a lock, so two nodes could otherwise give different code
+        one name.
+        """
+        stamp = f"{_processor()} {self.locator.get_source_stamp()}"
+        return f"{super().get_filename_base(fullname, abiflags)}.{zlib.crc32(stamp.encode()):08x}"
+
+
+class _Cache(caching.FunctionCache):
+    """A cache only saves time, so no fault in it is an error."""
+
+    _impl_class = _Files
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:  # a file that was cut short fails in any number of ways
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+        is_ours = found is not None and tuple(found.signature.args) == tuple(
+            getattr(sig, "args", sig)
+        )
+        return found if is_ours else None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
 
 
 def kernel(*, reorder: bool = False, inline: bool = False) -> Callable[[_Function], _Function]:
@@ -24,9 +62,17 @@ def kernel(*, reorder: bool = False, inline: bool = False) -> Callable[[_Functio
 
     def compile_later(function: _Function) -> _Function:
         jit: Any = numba.njit
-        try:
-            return cast(_Function, jit(cache=True, **options)(function))
-        except RuntimeError:  # no writable cache directory, not even the user's own
-            return cast(_Function, jit(**options)(function))
+        compiled = jit(**options)(function)
+        with contextlib.suppress(RuntimeError, OSError):  # no writable folder, not even the user's
+            compiled._cache = _Cache(function)  # noqa: SLF001  (numba has no public way)
+        return cast(_Function, compiled)
 
     return compile_later
+
+
+@functools.cache
+def _processor() -> str:
+    settings: Any = numba.config
+    host: Any = codegen
+    name = settings.CPU_NAME or host.ll.get_host_cpu_name()
+    return f"{name} {settings.CPU_FEATURES or host.get_host_cpu_features()}"

@@ -1,6 +1,7 @@
 """Small studies, and ways to start and watch real runs of them."""
 
 import contextlib
+import logging
 import os
 import signal
 import subprocess
@@ -8,7 +9,10 @@ import sys
 import textwrap
 import time
 from pathlib import Path
+from unittest import mock
 
+import fsspec
+import psutil
 import xarray as xr
 
 import blsflow
@@ -67,9 +71,9 @@ def assert_same_values(a, b):
 
 
 @contextlib.contextmanager
-def started(*arguments):
+def started(*arguments, program=("-m", "blsflow")):
     """`bls` as a process group of its own, which is gone by the end."""
-    command = [sys.executable, "-m", "blsflow", *map(str, arguments)]
+    command = [sys.executable, *program, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, start_new_session=True, **pipes) as process:
         try:
@@ -77,6 +81,38 @@ def started(*arguments):
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def local_s3():
+    """moto on loopback, with a bucket called `results`. Yields its filesystem."""
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    settings = {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    try:
+        with mock.patch.dict(os.environ, settings):
+            files = fsspec.filesystem("s3", use_listings_cache=False)
+            files.call_s3("create_bucket", Bucket="results")
+            yield files
+    finally:
+        server.stop()
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def wait_until(condition, seconds=120):

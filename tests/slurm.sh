@@ -64,6 +64,7 @@ ReturnToService=2
 NodeName=$node NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
 PartitionName=main Nodes=ALL Default=YES State=UP
 PartitionName=closed Nodes=ALL State=DOWN
+PartitionName=unlisted Nodes=ALL State=DOWN Hidden=YES
 CONF
     slurmctld
     slurmd -N "$node"

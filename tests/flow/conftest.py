@@ -1,5 +1,3 @@
-import signal
-
 import pytest
 from distributed import Client, LocalCluster
 from harness import LOOPBACK
@@ -36,16 +34,14 @@ def bls(capsys, request):
 
     def bls(*arguments):
         arguments = list(map(str, arguments))
-        if arguments[0] == "run" and not {"--workers", "--cluster", "--scheduler"} & set(arguments):
+        has_workers = {"--workers", "--cluster", "--scheduler", "--scheduler-file"} & set(arguments)
+        if arguments[0] == "run" and not has_workers:
             arguments += ["--scheduler", request.getfixturevalue("client").scheduler.address]
-        handler = signal.getsignal(signal.SIGTERM)
         capsys.readouterr()
         try:
             status = main(arguments)
         except SystemExit as exit:
             status = exit.code
-        finally:
-            signal.signal(signal.SIGTERM, handler)
         return status, *capsys.readouterr()
 
     return bls

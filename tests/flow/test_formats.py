@@ -73,3 +73,14 @@ def test_a_surrogate_of_format_2_opens_whole():
     assert surrogate.space.input_names == ("rate", "depth", "count", "u", "v")
     np.testing.assert_allclose(surrogate([[0.01, 1, 1.4, 10, 10]]), [0.4])
     assert surrogate.mean == pytest.approx(-3 + np.sqrt(2 / np.pi) + 0.7)
+
+
+def test_streams_of_other_inputs_and_digests_of_files_are_those_of_format_1(run):
+    shutil.copytree(FORMATS / "store-1-inputs.zarr", "old.zarr")
+    old = blsflow.open_results("old.zarr").load().drop_vars("seconds")
+    xr.testing.assert_allclose(
+        run(FORMATS / "store-1-inputs.toml").drop_vars("seconds"), old, rtol=1e-7
+    )
+    extended = run(FORMATS / "store-1-inputs.toml", "old.zarr", trials=3)
+    assert (extended.status == 1).all()
+    assert "came out the same" in extended.attrs["history"]

@@ -1,5 +1,6 @@
 """Progress on stderr: a bar for a person, plain lines for a log."""
 
+import contextlib
 import sys
 import time
 
@@ -7,8 +8,9 @@ from tqdm import tqdm
 
 
 def say(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
-    sys.stderr.flush()
+    with contextlib.suppress(OSError):  # after a logout there is no terminal, but still work to do
+        tqdm.write(message, file=sys.stderr)
+        sys.stderr.flush()
 
 
 def duration(seconds: float) -> str:
@@ -34,13 +36,17 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def show(self, done: int, failed: int, left: int, seconds_left: float | None) -> None:
+    def show(
+        self, done: int, failed: int, left: int, seconds_left: float | None, overdue: int = 0
+    ) -> None:
         elapsed = time.monotonic() - self._begun
         if not self._enabled or (left and elapsed < self._next_line):
             return
         notes = [f"{failed:,} failed"] if failed else []
         if not left:
             notes.append(f"took {duration(elapsed)}")
+        elif overdue:
+            notes.append(f"{overdue:,} overdue")
         elif seconds_left is not None:
             notes.append(f"about {duration(seconds_left)} left")
         finished = done + failed

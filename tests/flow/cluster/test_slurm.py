@@ -1,6 +1,8 @@
 """Against a real one-node Slurm: see tests/slurm.sh."""
 
 import os
+import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pytest
 from harness import assert_same_values, count_done, started, wait_until, write_model, write_study
 
 import blsflow
+from blsflow._cluster._schedulers import SYSTEMS, listed_jobs
 
 pytestmark = [
     pytest.mark.skipif(not os.environ.get("BLS_TEST_SLURM"), reason="see tests/slurm.sh"),
@@ -87,3 +90,42 @@ def test_workers_that_never_arrive_are_explained(bls, rest, expected, words):
     status, _, err = bls("run", write_study(), "--cluster", write_cluster(rest))
     assert status == expected
     assert words in err
+
+
+def write_program(name, body):
+    Path("bin").mkdir(exist_ok=True)
+    Path("bin", name).write_text(f"#!/bin/bash\n{body}\n")
+    Path("bin", name).chmod(0o755)
+    return Path("bin", name).resolve()
+
+
+def test_a_logout_leaves_no_job_and_no_key_behind_a_wrapper_with_a_banner(monkeypatch):
+    write_program(
+        "sbatch", f'echo "2026 notice: 40 hours left"\nexec {shutil.which("sbatch")} "$@"'
+    )
+    monkeypatch.setenv("PATH", f"{Path('bin').resolve()}:{os.environ['PATH']}")
+    cluster = write_cluster('queue = "unlisted"\njobs = 2\ndirectives = ["--mem-per-cpu=100M"]')
+    with started("run", write_study(), "--cluster", cluster) as driver:
+        wait_until(lambda: len(jobs()) == 2)
+        assert listed_jobs(SYSTEMS["slurm"], None) == set(jobs())
+        assert list(Path().rglob(".keys*"))
+        driver.stderr.close()
+        for _ in range(2):
+            os.killpg(driver.pid, signal.SIGHUP)
+        driver.wait(60)
+    assert (jobs(), list(Path().rglob(".keys*"))) == ([], [])
+
+
+def test_a_jobs_end_never_counts_against_a_trial_that_fits_a_fresh_one(bls):
+    """Slurm's shortest walltime is a minute. These jobs are cancelled as it would, but sooner."""
+    model = write_model(
+        "import subprocess, threading\n"
+        "if not hasattr(os, 'end'):\n"
+        "    os.end = threading.Timer(5, subprocess.run, [['scancel', "
+        "os.environ['SLURM_JOB_ID']]])\n    os.end.start()\n"
+        "time.sleep(3)\nreturn x[:, 0]"
+    )
+    write_study(function=model, problem="n_test = 0", degree=1, method="'owls'", trials=5)
+    cluster = write_cluster('jobs = 2\nwalltime = "0:05"')
+    status, _, err = bls("run", "study.toml", "--cluster", cluster)
+    assert (status, count_done("small.zarr"), "has ended" in err) == (0, 5, True), err

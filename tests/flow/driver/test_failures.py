@@ -6,7 +6,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from harness import assert_same_values, count_done, started, wait_until, write_model, write_study
+from harness import (
+    assert_same_values,
+    count_done,
+    is_alive,
+    started,
+    wait_until,
+    write_model,
+    write_study,
+)
 
 import blscore
 import blsflow
@@ -30,6 +38,11 @@ def unlucky_trials(path):
         ("raise SystemExit(4)", "SystemExit: 4"),
         ("return x[:, 0] * np.nan", "the function returned nan at x = [0.9"),
         ("return None", "must return"),
+        (
+            "import subprocess; subprocess.run('echo a >&2; echo no mesh >&2; exit 3', shell=True, "
+            "check=True)",
+            "status 3. (model.py, line 6); its stderr ends: a | no mesh",
+        ),
     ],
 )
 def test_a_failed_trial_is_kept_and_can_be_retried(run, fault, message):
@@ -40,7 +53,9 @@ def test_a_failed_trial_is_kept_and_can_be_retried(run, fault, message):
         f"if {UNLUCKY} and os.path.exists({str(flag)!r}):\n    {fault}\nreturn abs(x[:, 0])"
     )
     unlucky, study = unlucky_trials(settings), write_study(function=model, **settings)
-    with pytest.warns(blscore.BlsWarning, match=f"{unlucky.sum()} trials failed"):
+    with pytest.warns(
+        blscore.BlsWarning, match=rf"{unlucky.sum()} trials failed.*failures.*first: \w+"
+    ):
         results = run(study)
     np.testing.assert_array_equal(results.status, 1 + unlucky)
     np.testing.assert_array_equal(results.z.isnull(), unlucky)
@@ -126,10 +141,3 @@ def test_a_run_survives_every_kind_of_interruption(run, bls):
         stored = count_done("small.zarr")
     slow.unlink()
     assert_same_values(run("study.toml", "small.zarr"), run("study.toml", "fresh.zarr"))
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False

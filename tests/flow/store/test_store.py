@@ -76,7 +76,7 @@ def test_a_fingerprint_follows_code_and_data_but_not_position():
     def made(source):
         namespace = {"__name__": "__main__", "np": np}
         exec(source, namespace)
-        return fingerprint(namespace["f"])
+        return fingerprint(namespace["f"]).digest
 
     source = "A = np.ones(9)\ndef g(x): return A * x\ndef f(x, k=1): return g(x) + k * 2"
     assert made(source) == made("\n\nB = 3\n" + source + "  # a comment")

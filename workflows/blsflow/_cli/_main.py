@@ -2,17 +2,18 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import importlib
 import importlib.metadata
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from .._errors import InputError, RunError, printable
+from .._signals import interrupted_by_signals
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,10 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)  # collecting the imported libraries at exit takes a second
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         module, name = arguments.handler.split(":")
-        with warnings.catch_warnings():
+        with interrupted_by_signals(), warnings.catch_warnings():
             warnings.filterwarnings("default", category=UserWarning)
             warnings.showwarning = _show_warning
             status = getattr(importlib.import_module(f".{module}", __package__), name)(arguments)
@@ -42,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         resume = " Finished trials are stored; the same command resumes."
-        print(f"\nbls: interrupted.{resume if arguments.command == 'run' else ''}", file=sys.stderr)
+        with contextlib.suppress(OSError):  # after a logout
+            print(f"\nbls: interrupted.{resume * (arguments.command == 'run')}", file=sys.stderr)
         return 1
 
 
@@ -81,9 +82,13 @@ def _add_run_commands(command: Any) -> None:
         sub.add_argument("-o", "--output", metavar="STORE", help="path or URL (default: NAME.zarr)")
         sub.add_argument("--trials", type=int, metavar="N", help="in place of the study's number")
         sub.add_argument("--retry-failed", action="store_true", help="run failed trials again")
+        sub.add_argument("--overwrite", action="store_true", help="replace what the store holds")
+    run.add_argument("--dry-run", action="store_true", help="only say what would run, and its cost")
+    run.add_argument("--dashboard", action="store_true", help="serve Dask's, on loopback")
     where = run.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local (default: one per core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+    where.add_argument("--scheduler-file", metavar="FILE", help="the same, as dask-mpi writes it")
     where.add_argument("--cluster", metavar="FILE", help="start workers through a job queue")
     submit.add_argument("--cluster", metavar="FILE", required=True, help="describes the job queue")
     submit.add_argument("--dry-run", action="store_true", help="only print the job script")

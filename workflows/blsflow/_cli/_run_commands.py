@@ -10,31 +10,42 @@ from pathlib import Path
 from .. import _analysis, _values
 from .._analysis import summarize
 from .._cluster import Workers, driver_job, read_cluster_file, submit_job
-from .._driver import drive
+from .._driver import CellForecast, doubts, drive, forecast, results_after_run, store_bytes
 from .._errors import InputError, printable
 from .._files import study_group
-from .._progress import say
-from .._store import Location, open_results, target
+from .._progress import duration, say
+from .._store import Location, target
 from .._study import MAX_RECORDS, CheckedStudy, read_study_file, replay_with_record
 from .._trial import Experiment
+
+_MOST_CELLS = 40
 
 
 def run(arguments: Namespace) -> int:
     studies, status = _checked_studies(arguments), 0
-    where = {name: getattr(arguments, name) for name in ("workers", "scheduler", "cluster")}
-    with Workers(**where) as workers:
+    options = {"retry_failed": arguments.retry_failed, "overwrite": arguments.overwrite}
+    with Workers(
+        workers=arguments.workers,
+        scheduler=arguments.scheduler,
+        scheduler_file=arguments.scheduler_file,
+        cluster=arguments.cluster,
+        dashboard=arguments.dashboard,
+    ) as workers:
         for study, location in studies:
             say(printable(study.recipe.spaces.in_words()))
-            outcome = drive(
-                study, location, workers, retry_failed=arguments.retry_failed, progress=True
-            )
-            summary = summarize(open_results(location.name), quantiles=[0.1, 0.9])
+            if arguments.dry_run:
+                _print_forecast(study, location, forecast(study, location, **options))
+                continue
+            outcome = drive(study, location, workers, progress=True, **options)
+            summary = summarize(results_after_run(location.name), quantiles=[0.1, 0.9])
             print(_analysis.overview(summary, study.name), flush=True)
             say(f"Results are in {location}")
-            for doubt in outcome.doubts():
-                say(f"bls: {doubt}; see: bls status {shlex.quote(location.name)}")
+            for doubt in doubts(
+                outcome, location.name, f"see: bls status {shlex.quote(location.name)}"
+            ):
+                say(printable(f"bls: {doubt}"))
                 status = 1
-    if len(studies) > 1:
+    if len(studies) > 1 and not arguments.dry_run:
         folder = studies[0][1].name.rpartition("/")[0]
         say(f"To see them all on one page: bls report {shlex.quote(folder)}")
     return status
@@ -46,6 +57,7 @@ def submit(arguments: Namespace) -> int:
     command += [f"--output={arguments.output}"] if arguments.output else []
     command += [f"--trials={arguments.trials}"] if arguments.trials else []
     command += ["--retry-failed"] if arguments.retry_failed else []
+    command += ["--overwrite"] if arguments.overwrite else []
     file = read_cluster_file(Path(arguments.cluster))
     job = driver_job(file, [*command, "--", arguments.study])
     for study, _ in studies:
@@ -78,6 +90,35 @@ def replay(arguments: Namespace) -> int:
     return 0
 
 
+def _print_forecast(study: CheckedStudy, location: Location, cells: list[CellForecast]) -> None:
+    header = [*study.sweep.swept, "m", "stored", "to run", "core time"]
+    rows = [
+        [
+            *map(str, each.cell.values()),
+            str(each.m),
+            f"{each.stored:,}",
+            f"{each.lacking:,}",
+            duration(each.seconds),
+        ]
+        for each in cells[:_MOST_CELLS]
+    ]
+    print(_analysis.Table(f"{study.name}: {len(cells):,} cells, to {location}", header, rows))
+    if len(cells) > _MOST_CELLS:
+        print(f"and {len(cells) - _MOST_CELLS:,} more cells")
+    hours = sum(each.seconds for each in cells) / 3600
+    print(
+        f"{'At most ' * bool(study.precision)}{sum(each.lacking for each in cells):,} trials to "
+        f"run, in about {hours:.2g} core-hours. The store will take about "
+        f"{store_bytes(study) / 1e6:.2g} MB."
+    )
+    evaluations = sum(each.lacking * each.points for each in cells if not each.is_measured)
+    if evaluations and study.recipe.codes:
+        print(
+            f"That leaves out your own code's time, for up to {evaluations:,} evaluations. To have "
+            "it measured, first run with --trials 1."
+        )
+
+
 def _checked_studies(arguments: Namespace) -> list[tuple[CheckedStudy, Location]]:
     """Each study with its store, all checked before the first one starts."""
     names, studies = study_group(arguments.study), []
@@ -87,6 +128,6 @@ def _checked_studies(arguments: Namespace) -> list[tuple[CheckedStudy, Location]
         if names != [arguments.study]:
             store = f"{arguments.output or arguments.study.rstrip('/') + '-results'}/{store}"
         location = Location(arguments.output if arguments.output and len(names) == 1 else store)
-        target(location, study)
+        target(location, study, overwrite=arguments.overwrite)
         studies.append((study, location))
     return studies

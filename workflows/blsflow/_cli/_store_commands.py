@@ -29,6 +29,7 @@ def status(arguments: Namespace) -> int:
         state = f"running as {describe_lease(lease)}"
     else:
         state = "stopped; run the study again to resume" if pending else "finished"
+        state = "damaged; run the study again to mend it" if "damage" in results.attrs else state
     print(
         printable(
             f"{study['name']}: {done:,} done, {failed:,} failed, {pending:,} pending ({state})"
@@ -43,7 +44,7 @@ def status(arguments: Namespace) -> int:
             print(f"and {len(rows) - _MOST_CELLS:,} more cells")
     if failed:
         _print_failures(arguments.store, study["source"])
-    return 1 if failed or pending else 0
+    return 1 if failed or pending or "damage" in results.attrs else 0
 
 
 def summary(arguments: Namespace) -> int:
@@ -55,6 +56,7 @@ def summary(arguments: Namespace) -> int:
             confidence=arguments.confidence,
             versus=arguments.versus,
         )
+    status = 2 if "damage" in results.attrs else 0
     variables = [str(name) for name in table.data_vars if f"{name}_mean" in table]
     chosen = [_values.choice("--of", name, variables) for name in arguments.of or []]
     if arguments.format in ("table", "latex"):
@@ -64,7 +66,7 @@ def summary(arguments: Namespace) -> int:
         ]
         tables.append(_analysis.stability(table))
         print(*(t.latex() if arguments.format == "latex" else t for t in tables), sep="\n\n")
-        return 0
+        return status
     dropped = [
         f"{name}{kind}{end}"
         for name in set(variables) - set(chosen or variables)
@@ -77,13 +79,14 @@ def summary(arguments: Namespace) -> int:
         if arguments.format == "csv"
         else _analysis.as_json(rows)
     )
-    return 0
+    return status
 
 
 def report(arguments: Namespace) -> int:
     from .. import _report  # only this command needs matplotlib
 
-    print(_report.report(arguments.stores, arguments.output))
+    _report.report(arguments.stores, arguments.output)
+    print(arguments.output)
     return 0
 
 

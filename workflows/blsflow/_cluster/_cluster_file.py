@@ -2,36 +2,22 @@
 
 import importlib
 import ipaddress
+import math
 import re
 import shlex
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from dask.utils import parse_bytes, parse_timedelta
 
 from .. import _values
 from .._errors import InputError, located
 from .._files import read_toml
+from ._schedulers import SYSTEMS, System, walltime_seconds
 
-
-class _System(NamedTuple):
-    job_class: str
-    account_option: str
-    list_jobs: tuple[str, ...]
-    log_directives: tuple[str, ...]  # {} is the quoted log path
-    log_name: str
-
-
-SYSTEMS = {
-    "slurm": _System(
-        "SLURMJob", "account", ("squeue", "--me", "-h", "-o", "%i"), ("-o {}",), "%x-%j.log"
-    ),
-    "pbs": _System("PBSJob", "account", ("qstat",), ("-o {}", "-j oe"), ""),
-    "sge": _System("SGEJob", "project", ("qstat",), ("-o {}",), ""),
-    "lsf": _System("LSFJob", "project", ("bjobs", "-w"), ("-o {}",), "bls-%J.log"),
-}
+_MEMORY_DIRECTIVE = re.compile(r"--mem(-per-cpu|-per-gpu)?[= ]")
 _JOB_KEYS = ["cores", "memory", "walltime", "queue", "account", "resources", "directives"]
 _KEYS = ["scheduler", "jobs", *_JOB_KEYS, "setup", "python", "logs", "driver"]
 _KEYS += ["host", "interface", "tls", "wait"]
@@ -53,8 +39,13 @@ class ClusterFile:
     wait: float
 
     @property
-    def system(self) -> _System:
+    def system(self) -> System:
         return SYSTEMS[self.scheduler]
+
+    @property
+    def walltime(self) -> float | None:
+        """Of a worker's job, in seconds."""
+        return walltime_seconds(self.scheduler, self.worker.get("walltime", "00:30:00"))
 
     @property
     def is_loopback(self) -> bool:
@@ -77,16 +68,20 @@ class ClusterFile:
     def job_options(self, job: dict[str, Any], name: str) -> dict[str, Any]:
         """Arguments for dask-jobqueue, which pastes text into its scripts as it is."""
         log = f"{self.logs}/{self.system.log_name}"
+        directives = list(job.get("directives", []))
+        if self.scheduler == "sge" and not any(line.startswith("-S ") for line in directives):
+            directives.insert(0, "-S /bin/bash")  # or the queue's shell runs it, often csh
         options = {
             "cores": job["cores"],
             "processes": job["cores"],
-            "memory": job["memory"],
+            "memory": job.get("memory", "1GB"),  # if it is left out, so is its line
+            "job_directives_skip": ["--mem="] if _states_memory(job) else [],
             "job_name": name,
             "python": shlex.quote(self.python),
             "job_script_prologue": self.setup,
             "job_extra_directives": [
                 *(line.format(f'"{log}"') for line in self.system.log_directives),
-                *job.get("directives", []),
+                *directives,
             ],
         }
         renamed = {"account": self.system.account_option, "resources": "resource_spec"}
@@ -98,12 +93,14 @@ class ClusterFile:
 def read_cluster_file(path: Path) -> ClusterFile:
     document = read_toml(path)
     with located(path):
-        _values.table("", document, _KEYS, ["scheduler", "cores", "memory"])
+        _values.table("", document, _KEYS, ["scheduler", "cores"])
         scheduler = _values.choice("scheduler", document["scheduler"], SYSTEMS)
         worker = _job("", {key: document[key] for key in _JOB_KEYS if key in document}, scheduler)
         driver = _job(
             "driver.", _values.table("driver", document.get("driver", {}), _JOB_KEYS), scheduler
         )
+        if "memory" not in worker and not _states_memory(worker):
+            raise InputError("memory is missing")
         inherited = {key: value for key, value in worker.items() if key != "resources"}
         logs = (
             path.parent / Path(_values.text("logs", document.get("logs", "bls-logs"))).expanduser()
@@ -146,7 +143,15 @@ def _job(prefix: str, given: dict[str, Any], scheduler: str) -> dict[str, Any]:
             raise InputError(f"{key} is for pbs and sge; for {scheduler}, use directives")
         else:
             job[name] = _word(key, str(value) if name == "walltime" else value)
+    if scheduler == "lsf" and job.get("walltime", "").count(":") == 2:  # LSF has no seconds
+        minutes = math.ceil((walltime_seconds(scheduler, job["walltime"]) or 0) / 60)
+        job["walltime"] = f"{minutes // 60}:{minutes % 60:02}" if minutes else job["walltime"]
     return job
+
+
+def _states_memory(job: dict[str, Any]) -> bool:
+    """Slurm takes only one of its options for memory."""
+    return any(_MEMORY_DIRECTIVE.search(line) for line in job.get("directives", []))
 
 
 def _word(key: str, value: Any) -> str:

@@ -4,13 +4,10 @@ Its cluster classes are not used: they do not resubmit a job that the queue has 
 they report a refused submission only to a log.
 """
 
-import asyncio
 import contextlib
 import itertools
-import re
 import shlex
 import shutil
-import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
@@ -22,7 +19,9 @@ from distributed import Client, LocalCluster, Security
 
 from .._errors import InputError, RunError
 from .._progress import duration, say
+from .._signals import interrupted_by_signals, signals_held
 from ._cluster_file import ClusterFile
+from ._schedulers import QueuedJob, RefusalError, cancel_job, listed_jobs, submit_script
 from ._spawning import ALLOCATOR
 
 _CHECK_SECONDS = 2.0
@@ -33,7 +32,7 @@ _MAX_FALSE_STARTS = 3
 
 @dataclass
 class _Submitted:
-    job: Any
+    job: QueuedJob
     last_seen: float | None = None
     times_unlisted: int = 0
 
@@ -51,6 +50,10 @@ class JobQueue:
         self._next_check = self._next_listing = 0.0
         self._listing_seconds = _QUEUE_SECONDS[0]
 
+    @property
+    def walltime(self) -> float | None:
+        return self._file.walltime
+
     def scheduler_options(self) -> dict[str, Any]:
         file = self._file
         where = (
@@ -62,14 +65,18 @@ class JobQueue:
     def running(self, cluster: LocalCluster) -> Iterator[None]:
         self._cluster = cluster
         self._file.logs.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".keys-", dir=self._file.logs) as keys:
+        with (
+            interrupted_by_signals(),
+            tempfile.TemporaryDirectory(prefix=".keys-", dir=self._file.logs) as keys,
+        ):
             self._worker_arguments = self._arguments(Path(keys))
             try:
                 self._top_up()
                 yield
             finally:
-                for name in list(self._jobs):
-                    self._cancel(name)
+                with signals_held():
+                    for name in list(self._jobs):
+                        self._cancel(name)
 
     def tend(self, client: Client, waited: float) -> None:
         """Replace the jobs that have ended. `waited` is the time without any worker."""
@@ -87,7 +94,7 @@ class JobQueue:
             has_left = each.last_seen is not None and now - each.last_seen > _ABSENCE_SECONDS
             if has_left or (each.times_unlisted > 1 and each.last_seen != now):
                 self._false_starts += each.last_seen is None
-                say(f"Job {each.job.job_id} has ended; submitting another.")
+                say(f"Job {each.job.id} has ended; submitting another.")
                 self._cancel(name)
                 self._listing_seconds = _QUEUE_SECONDS[0]
         if waited and self._false_starts >= max(_MAX_FALSE_STARTS, self._file.jobs):
@@ -104,7 +111,7 @@ class JobQueue:
         self._top_up()
 
     def situation(self) -> str:
-        ids = ", ".join(each.job.job_id for each in itertools.islice(self._jobs.values(), 5))
+        ids = ", ".join(each.job.id for each in itertools.islice(self._jobs.values(), 5))
         return (
             f"{len(self._jobs)} jobs ({ids}) are queued, or cannot reach "
             f"{self._cluster.scheduler_address}; their logs go to {self._file.logs}"
@@ -140,32 +147,32 @@ class JobQueue:
                 **options,
             )
             try:
-                self._cluster.sync(job.start)
-            except (RuntimeError, ValueError) as error:
+                with signals_held():  # or a job could be queued, and not be on our list
+                    self._jobs[name] = _Submitted(
+                        submit_script(self._file.system, job.job_script())
+                    )
+            except RefusalError as error:
                 if not self._has_submitted:
                     raise _refusal(self._file, error) from None
                 # Queues have outages and quotas; the jobs that are running carry on.
                 say(f"{_refusal(self._file, error)}\nTrying again in a minute.")
                 self._next_check = time.monotonic() + 60
                 return
-            self._jobs[name], self._has_submitted = _Submitted(job), True
+            self._has_submitted = True
 
     def _cancel(self, name: str) -> None:
-        self._cluster.sync(self._jobs.pop(name).job.close)
+        cancel_job(self._file.system, self._jobs.pop(name).job)
 
     def _ask_queue(self, now: float) -> None:
         """A job that ends before its worker connects shows only in the queue's own list."""
         self._next_listing = now + self._listing_seconds
         self._listing_seconds = min(1.2 * self._listing_seconds, _QUEUE_SECONDS[1])
-        try:
-            listing = subprocess.run(
-                self._file.system.list_jobs, capture_output=True, text=True, timeout=20, check=True
-            )
-        except (OSError, subprocess.SubprocessError):
-            return
-        listed = set(re.findall(r"^\s*(\d+)", listing.stdout, re.MULTILINE))
+        clusters = {each.job.cluster for each in self._jobs.values()}
+        listings = {cluster: listed_jobs(self._file.system, cluster) for cluster in clusters}
         for each in self._jobs.values():
-            each.times_unlisted = 0 if each.job.job_id in listed else each.times_unlisted + 1
+            listed = listings[each.job.cluster]
+            if listed is not None:
+                each.times_unlisted = 0 if each.job.id in listed else each.times_unlisted + 1
 
 
 def driver_job(file: ClusterFile, arguments: list[str]) -> Any:
@@ -188,18 +195,16 @@ def submit_job(file: ClusterFile, job: Any) -> str:
     _require_command(file)
     file.logs.mkdir(parents=True, exist_ok=True)
     try:
-        asyncio.run(job.start())
-    except (RuntimeError, ValueError) as error:
+        return submit_script(file.system, job.job_script()).id
+    except RefusalError as error:
         raise _refusal(file, error) from None
-    return job.job_id
 
 
 def _require_command(file: ClusterFile) -> None:
-    command = file.job_class().submit_command
+    command = file.system.submit
     if shutil.which(command) is None:
         raise InputError(f"{file.path}: there is no {command} here; run this on a login node")
 
 
 def _refusal(file: ClusterFile, error: Exception) -> InputError:
-    reason = str(error).rpartition("stderr:")[2].strip()
-    return InputError(f"{file.path}: {file.scheduler} refused the job: {reason}")
+    return InputError(f"{file.path}: {file.scheduler} refused the job: {error}")

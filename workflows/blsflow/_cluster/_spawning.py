@@ -14,16 +14,16 @@ ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str
 
 @contextlib.contextmanager
 def deaf_to_ctrl_c() -> Iterator[None]:
-    """Threads and processes started in here inherit a mask that blocks SIGINT.
+    """Threads and processes started in here inherit a mask that blocks SIGINT and SIGHUP.
 
-    Ctrl-C goes to the whole process group. Only the driver should hear it: a simulator that it
+    Both go to the whole process group. Only the driver should hear them: a simulator that they
     killed would count as a failed trial.
     """
     if sys.platform == "win32":
         yield
         return
     multiprocessing.resource_tracker.ensure_running()  # starting it later would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
     try:
         yield
     finally:

@@ -1,6 +1,8 @@
 """Where a run's tasks go: the user's client, a scheduler, a job queue, or local workers."""
 
 import contextlib
+import importlib.util
+import json
 import logging
 import os
 import time
@@ -14,6 +16,7 @@ from distributed import Client, LocalCluster
 
 from .. import _values
 from .._errors import InputError
+from .._files import read_text
 from .._progress import duration, say
 from ._cluster_file import read_cluster_file
 from ._job_queue import JobQueue
@@ -21,6 +24,7 @@ from ._spawning import ALLOCATOR, deaf_to_ctrl_c, main_not_imported_again, resto
 
 MAX_LOCAL_WORKERS = 1024
 _FIRST_NOTICE_SECONDS = 30.0
+_FILE_SECONDS = 10.0  # for a scheduler that was started a moment ago to write its file
 
 _CONFIG = {
     "distributed.scheduler.allowed-failures": 0,  # Batches retries, and knows whom to blame
@@ -45,7 +49,9 @@ class Workers(contextlib.ExitStack):
         client: Client | None = None,
         workers: int | None = None,
         scheduler: str | None = None,
+        scheduler_file: str | None = None,
         cluster: str | os.PathLike[str] | None = None,
+        dashboard: bool = False,
     ) -> None:
         super().__init__()
         given = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
@@ -54,21 +60,34 @@ class Workers(contextlib.ExitStack):
             raise InputError(f"give only one of {' and '.join(chosen)}")
         if client is not None and not isinstance(client, Client):
             raise TypeError(f"client must be a distributed.Client, got {client!r}")
-        if not chosen:
+        if not chosen and scheduler_file is None:
             with contextlib.suppress(ValueError):
                 client = Client.current()
         if workers is not None:
             workers = _values.integer("workers", workers, 1, MAX_LOCAL_WORKERS)
         self._client, self._count, self._scheduler = client, workers, scheduler
+        self._scheduler_file, self._has_dashboard = scheduler_file, dashboard
         self._queue = None if cluster is None else JobQueue(read_cluster_file(Path(cluster)))
         self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
 
     @property
     def client(self) -> Client:
         if self._client is None:
-            self._client = self._connect(self._scheduler) if self._scheduler else self._start()
+            address = (
+                _address_in(Path(self._scheduler_file)) if self._scheduler_file else self._scheduler
+            )
+            self._client = self._connect(address) if address else self._start()
             self._last_seen = time.monotonic()
+            if self._has_dashboard:
+                say(f"The dashboard is at {self._client.dashboard_link}")
+                if not address and not importlib.util.find_spec("bokeh"):
+                    say('It needs bokeh: install the extra, with pip install ".[dashboard]"')
         return self._client
+
+    @property
+    def walltime(self) -> float | None:
+        """Of a worker's job, in seconds, if we submit them."""
+        return self._queue.walltime if self._queue else None
 
     def tend(self, threads: int) -> None:
         """Call this often: it replaces lost jobs, and speaks up while there are no workers."""
@@ -110,7 +129,7 @@ class Workers(contextlib.ExitStack):
                 **options,
                 scheduler_port=0,
                 dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
+                scheduler_kwargs={"dashboard": self._has_dashboard},
                 silence_logs=logging.CRITICAL + 1,
             )
             self.enter_context(cluster)
@@ -119,6 +138,16 @@ class Workers(contextlib.ExitStack):
         else:
             self.callback(_stop_simulators, cluster)
         return self.enter_context(Client(cluster, set_as_default=False))
+
+
+def _address_in(file: Path) -> str:
+    deadline = time.monotonic() + _FILE_SECONDS
+    while not (file.is_file() and file.stat().st_size) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    try:
+        return str(json.loads(read_text(file, 10**8))["address"])
+    except (json.JSONDecodeError, KeyError, TypeError):
+        raise InputError(f"{file} is not a Dask scheduler file: it has no address") from None
 
 
 def _stop_simulators(cluster: LocalCluster) -> None:

@@ -1,7 +1,6 @@
 """The user's own functions, packed so that any worker runs exactly what the driver saw."""
 
-import ast
-import builtins
+import contextlib
 import hashlib
 import importlib
 import importlib.util
@@ -10,6 +9,7 @@ import pickle
 import sys
 import threading
 import types
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,9 +21,19 @@ from blscore._arguments import suggestion
 
 from .._errors import InputError
 from .._files import read_text
-from ._fingerprint import fingerprint, is_library
+from ._bundle import Bundle
+from ._fingerprint import fingerprint
+from ._sources import (
+    MAX_SOURCE_BYTES,
+    Found,
+    find_sources,
+    first_sources,
+    is_beside,
+    is_library,
+    own_folder,
+    sources_of,
+)
 
-MAX_SOURCE_BYTES = 10_000_000
 _loading = threading.RLock()
 _imported_digests: dict[str, str] = {}
 
@@ -35,12 +45,25 @@ class Code:
     label: str  # as the user wrote it
     name: str
     digest: str
+    first_digest: str | None  # as release 0.1.0 had it, if it can be found again
+    folder: Path | None  # where its data files would be
 
     def load(self) -> Callable[..., Any]:
         raise NotImplementedError
 
-    def describe(self) -> dict[str, str]:
-        return {"label": self.label, "name": self.name, "sha256": self.digest}
+    def describe(self) -> dict[str, Any]:
+        digests = {"sha256": self.first_digest, "digest": self.digest}
+        return {"label": self.label, "name": self.name, **digests}
+
+    def require_one_argument(self, what: str) -> None:
+        try:
+            signature = inspect.signature(self.load(), follow_wrapped=False)
+        except (TypeError, ValueError):  # as for functions written in C
+            return
+        try:
+            signature.bind(None)
+        except TypeError:
+            raise InputError(f"{self.name}{signature} must take one argument, {what}") from None
 
 
 def code_from(reference: Any, folder: Path) -> Code:
@@ -54,13 +77,10 @@ def code_from(reference: Any, folder: Path) -> Code:
     if where.endswith(".py") and not path.is_file():
         raise InputError(f"there is no file {path}")
     try:
-        code: Code
         if path.is_file():
-            sources = _with_neighbours(path)
-            digest = _digest(*sorted(sources.values()))
-            code = _File(reference, name, digest, path.resolve().parent, path.stem, sources)
+            code = _from_file(reference, name, path.resolve())
         else:
-            code = _Installed(reference, name, _module_digest(where), where)
+            code = _from_module(reference, name, where, folder.resolve())
         code.load()
     except InputError:
         raise
@@ -69,37 +89,40 @@ def code_from(reference: Any, folder: Path) -> Code:
     return code
 
 
+def _from_file(label: str, name: str, path: Path) -> Code:
+    module = path.stem.replace(".", "_")  # a dot would mean a package
+    found = find_sources(path.parent, {f"{module}.py": read_text(path, MAX_SOURCE_BYTES)})
+    return _packed(label, name, _digest(*first_sources(path)), path.parent, module, found)
+
+
+def _from_module(label: str, name: str, module: str, folder: Path) -> Code:
+    top, file = module.partition(".")[0], Path(*module.split("."))
+    for root in filter(None, [folder if is_beside(folder, top) else None, own_folder(top)]):
+        for source in root / file / "__init__.py", root / file.with_suffix(".py"):
+            if source.is_file():
+                first = hashlib.sha256(source.read_bytes()).hexdigest()
+                found = find_sources(root, sources_of(root, top))
+                return _packed(label, name, first, root, module, found)
+    digest = _module_digest(module)
+    return _Installed(label, name, digest, digest, None, module)
+
+
+def _packed(label: str, name: str, first: str, folder: Path, module: str, found: Found) -> Code:
+    digest = _digest(*sorted([*found.beside.values(), *found.elsewhere]))
+    # A new name each time, since a module may have read a data file that has changed since.
+    bundle = Bundle(f"_bls_{uuid.uuid4().hex[:16]}", folder, found.beside)
+    return _File(label, name, digest, first, folder, module, bundle)
+
+
 @dataclass(frozen=True)
 class _File(Code):
-    """Travels as source, along with the modules beside it that it imports."""
+    """Travels as source, along with the modules and packages beside it that it imports."""
 
-    folder: Path
     module: str
-    sources: dict[str, str] = field(repr=False, compare=False)  # the digest stands for them
+    bundle: Bundle
 
     def load(self) -> Callable[..., Any]:
-        with _loading:
-            if str(self.folder) not in sys.path:  # for packages beside it, on a shared filesystem
-                sys.path.append(str(self.folder))
-            return _member(self._module(self.module), self.name, self.label)
-
-    def _module(self, name: str) -> types.ModuleType:
-        # Named by content, so that an edited file never meets its old self on a worker.
-        unique = f"_bls_{_digest(self.digest, str(self.folder))[:16]}_{name}"
-        with _loading:
-            if unique not in sys.modules:
-                module = sys.modules[unique] = types.ModuleType(unique)
-                module.__file__ = str(self.folder / f"{name}.py")
-                vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import}
-                try:
-                    exec(compile(self.sources[name], module.__file__, "exec"), vars(module))
-                except BaseException:
-                    del sys.modules[unique]
-                    raise
-            return sys.modules[unique]
-
-    def _import(self, name: str, *args: Any, **kwargs: Any) -> types.ModuleType:
-        return self._module(name) if name in self.sources else __import__(name, *args, **kwargs)
+        return _member(self.bundle.module(self.module), self.name, self.label)
 
 
 @dataclass(frozen=True)
@@ -131,23 +154,30 @@ class _Pickled(Code):
 
 def _from_callable(function: Callable[..., Any]) -> Code:
     name = getattr(function, "__name__", type(function).__name__)
-    module = inspect.getmodule(getattr(function, "func", function))
-    # By default a function from the user's module travels as a name that workers may not have.
-    by_value = (
-        module is not None
-        and not is_library(module)
-        and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
-    )
-    if by_value:
-        cloudpickle.register_pickle_by_value(module)
+    digest, first, own_modules = fingerprint(function)
+    home = inspect.getmodule(getattr(function, "func", function))
     try:
-        payload = cloudpickle.dumps(function)
-    except Exception as error:
-        raise InputError(f"{name} cannot be sent to workers: {error}") from None
-    finally:
-        if by_value:
-            cloudpickle.unregister_pickle_by_value(module)
-    return _Pickled(name, name, fingerprint(function), payload)
+        payload = _pickled(function, own_modules)
+    except Exception:  # a helper may hold what cannot travel, and yet be installed on the workers
+        try:
+            payload = _pickled(function, [each for each in own_modules if each is home])
+        except Exception as error:
+            raise InputError(f"{name} cannot be sent to workers: {error}") from None
+    file = None if is_library(home) else getattr(home, "__file__", None)
+    return _Pickled(
+        name, name, digest, first, Path(file).resolve().parent if file else None, payload
+    )
+
+
+def _pickled(function: Callable[..., Any], by_value: list[types.ModuleType]) -> bytes:
+    """By default a module's contents travel as names, which workers may lack or have stale."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    with contextlib.ExitStack() as stack:
+        for module in by_value:
+            if module.__name__ not in registered and module.__name__ in sys.modules:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(function)
 
 
 def _member(module: types.ModuleType, name: str, label: str) -> Callable[..., Any]:
@@ -156,22 +186,6 @@ def _member(module: types.ModuleType, name: str, label: str) -> Callable[..., An
         hint = f"; {suggestion(name, defined)}" if defined else ""
         raise InputError(f"{label.rpartition(':')[0]} has no function {name!r}{hint}")
     return getattr(module, name)
-
-
-def _with_neighbours(path: Path) -> dict[str, str]:
-    sources: dict[str, str] = {}
-    waiting = [path]
-    while waiting:
-        file = waiting.pop()
-        if file.stem in sources or not file.is_file():
-            continue
-        sources[file.stem] = read_text(file, MAX_SOURCE_BYTES)
-        for node in ast.walk(ast.parse(sources[file.stem], str(file))):
-            if isinstance(node, ast.Import):
-                waiting += [path.with_name(f"{alias.name}.py") for alias in node.names]
-            elif isinstance(node, ast.ImportFrom) and node.module:
-                waiting.append(path.with_name(f"{node.module}.py"))
-    return sources
 
 
 def _module_digest(module: str) -> str:

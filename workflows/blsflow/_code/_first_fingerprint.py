@@ -1,4 +1,6 @@
-"""A digest of what a Python callable computes, the same from one process to the next.
+"""The digest of a Python callable that stores of release 0.1.0 hold.
+
+What it covers must not change.
 
 A pickle will not do: it records file names, line numbers and notebook cell numbers.
 """
@@ -6,50 +8,41 @@ A pickle will not do: it records file names, line numbers and notebook cell numb
 import functools
 import hashlib
 import inspect
-import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ._sources import is_library
+
 _STORED_MODULES = {"_experiment": "_trial"}
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+Members = Callable[[Any], list[Any]]
 
 
-def fingerprint(function: Any) -> str:
-    """Covers the code, its defaults, its closure, and the user's globals that it names."""
+def digest_of(value: Any, members: Members, seen: dict[int, Any]) -> str:
+    """Of `value` and, in turn, its `members`. `seen` collects every object that was opened."""
     digest = hashlib.sha256()
-    for part in _parts(function, {}):
+    for part in _parts(value, members, seen):
         digest.update(part.encode() + b"\0")
     return digest.hexdigest()
 
 
-def is_library(module: types.ModuleType | None) -> bool:
-    """Whether a module is installed, as opposed to being the user's own script or file."""
-    if module is None or module.__name__ == "__main__":
-        return False
-    if module.__name__.partition(".")[0] in ("blscore", "blsflow"):
-        return True
-    file = getattr(module, "__file__", None)
-    return file is None or file.startswith(_LIBRARY_FOLDERS)
-
-
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
+def _parts(value: Any, members: Members, seen: dict[int, Any]) -> Iterator[str]:
     if value is None or isinstance(value, bool | int | float | complex | str | bytes | np.generic):
         yield repr(value)
     elif isinstance(value, np.ndarray) and value.dtype != object:
         yield f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     elif isinstance(value, set | frozenset):
-        yield from sorted(map(fingerprint, value))
+        yield from sorted(digest_of(each, members, {}) for each in value)
     elif id(value) not in seen:
         seen[id(value)] = value  # held, so that no other object can take its id
         yield type(value).__name__
-        for member in _members(value):
-            yield from _parts(member, seen)
+        for member in members(value):
+            yield from _parts(member, members, seen)
 
 
-def _members(value: Any) -> list[Any]:
+def first_members(value: Any) -> list[Any]:
     if isinstance(value, list | tuple | np.ndarray):
         return list(value)
     if isinstance(value, dict):
@@ -66,7 +59,7 @@ def _members(value: Any) -> list[Any]:
         cells = getattr(value, "__closure__", None) or ()  # a decorator holds the user's function
         return [_module_name(value), value.__qualname__, [cell.cell_contents for cell in cells]]
     if isinstance(value, types.FunctionType):
-        names = sorted(_names(value.__code__))
+        names = sorted(names_in(value.__code__))
         used = [value.__globals__[name] for name in names if name in value.__globals__]
         own = [m for m in used if isinstance(m, types.ModuleType) and not is_library(m)]
         used += [vars(module)[name] for module in own for name in names if name in vars(module)]
@@ -91,6 +84,6 @@ def _module_name(value: Any) -> str:
     return f"{parts[0]}.{_STORED_MODULES.get(parts[-1], parts[-1])}"
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = [_names(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+def names_in(code: types.CodeType) -> set[str]:
+    inner = [names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
     return set(code.co_names).union(*inner)

@@ -12,8 +12,15 @@ def search_seconds(plan: blscore.DesignPlan, space: blscore.Space) -> float:
     return plan.n_candidates * (overhead + plan.n * per_point)
 
 
-def trial_seconds(plan: blscore.DesignPlan | None, space: blscore.Space) -> float:
-    return 5e-4 + 1e-6 * space.dim**2 + (search_seconds(plan, space) if plan else 0)
+def trial_seconds(method: str, plan: blscore.DesignPlan | None, space: blscore.Space) -> float:
+    seconds = 5e-4 + 1e-6 * space.dim**2
+    if plan is None:
+        return seconds
+    if method == "x-bls":
+        seconds += 1.5e-4 * space.dim**2
+    elif method == "s-bls":
+        seconds += plan.n * (4e-5 + 2.5e-8 * space.dim**2)
+    return seconds + search_seconds(plan, space)
 
 
 def is_heavy(plan: blscore.DesignPlan | None, space: blscore.Space) -> bool:

@@ -19,8 +19,9 @@ from blscore._arguments import Floats
 
 from .. import _trial
 from .._cluster import Workers
-from .._code import code_from
+from .._code import Code, code_from
 from .._errors import located
+from ._deaths import STRIKES, TOO_LONG, Death
 from ._window import Job, Window
 
 _MAX_TASKS = 1000
@@ -46,35 +47,21 @@ def evaluate(
     """
     with located("function"):
         code = code_from(function, Path())
+        code.require_one_argument("the points")
     with located("points"):
         array = _arguments.real_array("points", points)
         if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
             raise ValueError(f"expected finite numbers of shape (n, d), got shape {array.shape}")
     distinct, rows = np.unique(array.reshape(len(array), -1), axis=0, return_inverse=True)
     outcomes: dict[int, Floats | str] = {}
-    size = math.ceil(len(distinct) / _MAX_TASKS)
-    waiting = deque(np.split(np.arange(len(distinct)), range(size, len(distinct), size)))
-    suspects: deque[int] = deque()
-
-    def job(chosen: Any, on_death: Callable[[], None]) -> Job:
-        def keep(results: list[Floats | str]) -> None:
-            outcomes.update(zip(chosen.tolist(), results, strict=True))
-
-        return Job(_trial.evaluate_points, (code, distinct[chosen], vectorized), keep, on_death)
-
     try:
         with (
             Workers(client=client, workers=workers, cluster=cluster) as pool,
             Window(pool.client) as window,
         ):
+            runs = _Runs(code, distinct, vectorized, outcomes, pool.walltime)
             while len(outcomes) < len(distinct):
-                while waiting and window.has_room:
-                    chosen = waiting.popleft()
-                    window.submit(job(chosen, functools.partial(suspects.extend, chosen.tolist())))
-                if suspects and not waiting and not len(window):  # alone, so that blame is sure
-                    row = suspects.popleft()
-                    blame = functools.partial(outcomes.update, {row: "the run killed its worker"})
-                    window.submit(job(np.array([row]), blame))
+                window.fill(runs.next_job)
                 window.collect(timeout=0.5)
                 pool.tend(window.threads)
     except BaseException as error:
@@ -86,6 +73,44 @@ def evaluate(
         message = f"{len(failed)} of {len(distinct)} runs failed, and give NaN: {failed[0]}"
         warnings.warn(message, blscore.BlsWarning, stacklevel=2)
     return values
+
+
+class _Runs:
+    """The source of the jobs. `outcomes` gets each row's values, or the message of its failure."""
+
+    def __init__(
+        self,
+        code: Code,
+        points: Floats,
+        vectorized: bool,
+        outcomes: dict[int, Floats | str],
+        walltime: float | None,
+    ) -> None:
+        self._code, self._points, self._vectorized = code, points, vectorized
+        self._outcomes, self._walltime = outcomes, walltime
+        size, rows = math.ceil(len(points) / _MAX_TASKS), list(range(len(points)))
+        self._waiting = deque(rows[start : start + size] for start in range(0, len(rows), size))
+        self._strikes: dict[int, float] = {}  # of each row whose worker has died
+
+    def next_job(self) -> Job | None:
+        if not self._waiting:
+            return None
+        rows = self._waiting.popleft()
+        return Job(
+            _trial.evaluate_points,
+            (self._code, self._points[rows], self._vectorized),
+            lambda results: self._outcomes.update(zip(rows, results, strict=True)),
+            functools.partial(self._requeue, rows),
+            is_guarded=rows[0] in self._strikes,
+        )
+
+    def _requeue(self, rows: list[int], death: Death) -> None:
+        for row in rows:
+            self._strikes[row] = self._strikes.get(row, 0) + death.strike(0, self._walltime)
+            if self._strikes[row] >= STRIKES:
+                self._outcomes[row] = TOO_LONG
+            else:
+                self._waiting.appendleft([row])
 
 
 def _assemble(outcomes: dict[int, Floats | str], n: int) -> Floats:

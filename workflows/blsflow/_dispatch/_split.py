@@ -13,6 +13,7 @@ from .. import _trial
 from .._cluster import Workers
 from .._errors import RunError
 from . import _cost
+from ._deaths import Death
 from ._window import Job, Window
 
 _MAX_DEATHS = 8  # of one piece; none of the user's code runs in it
@@ -75,7 +76,7 @@ class SplitSearch:
             else:
                 self._end()
 
-    def _requeue(self, start: int, deaths: int) -> None:
+    def _requeue(self, start: int, deaths: int, death: Death) -> None:
         self._lost.append((start, deaths))
         if deaths >= _MAX_DEATHS and not self.has_ended:
             self.failure = "KilledWorker: the search kept killing its worker; it may lack memory"

@@ -1,5 +1,6 @@
 """The loop that hands a study's trials to workers, and stores what comes back."""
 
-from ._run import drive, run
+from ._forecast import CellForecast, forecast, store_bytes
+from ._run import doubts, drive, results_after_run, run
 
-__all__ = ["drive", "run"]
+__all__ = ["CellForecast", "doubts", "drive", "forecast", "results_after_run", "run", "store_bytes"]

@@ -3,36 +3,35 @@
 import functools
 import math
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from .. import _trial
-from .._dispatch import BATCH_SECONDS, Job, SplitSearch
-from .._trial import Recipe, Records, Segment
+from .._dispatch import BATCH_SECONDS, STRIKES, TOO_LONG, Death, Job, SplitSearch
+from .._trial import BatchResult, Recipe, Records, Running, Segment
 from ._ledger import Ledger
+from ._overseer import Overseer
 
-_DEATHS_BEFORE_ISOLATION = 2
 _FIRST_TRIALS = 4  # of a cell whose speed is not known yet
 
 
-class _Batch(NamedTuple):
+@dataclass(eq=False)
+class _Batch:
     segments: list[Segment]
-    deaths: int = 0
+    is_guarded: bool = False  # once its worker has died
+    strikes: float = 0.0
+    overdue: Segment | None = None  # the trial that it is stuck on; the others have been moved
 
 
 class Batches:
-    """The source of a run's jobs. Finished records collect in `arrived`.
+    """The source of a run's jobs. Finished records collect in `arrived`."""
 
-    A dying worker takes down every task queued on it, and walltime kills workers too. So a
-    batch that dies is cut smaller and run again, and a trial is blamed only when it dies as
-    the sole task of the run.
-    """
-
-    def __init__(self, recipe: Recipe, ledger: Ledger) -> None:
+    def __init__(
+        self, recipe: Recipe, ledger: Ledger, overseer: Overseer, walltime: float | None
+    ) -> None:
         self._recipe, self._ledger = recipe, ledger
+        self._overseer, self._walltime = overseer, walltime
         self.arrived: list[Records] = []
         self._again: deque[_Batch] = deque()
-        self._suspects: deque[_Batch] = deque()
-        self._is_isolating = False
         self._searches: dict[SplitSearch, Segment] = {}
         self._most_trials = 1  # starts small, as one trial of the user's may take an hour
 
@@ -40,13 +39,7 @@ class Batches:
     def has_searches(self) -> bool:
         return bool(self._searches)
 
-    def next_job(self, in_flight: int, threads: int) -> Job | None:
-        if self._suspects or self._is_isolating:
-            if in_flight:
-                return None
-            self._is_isolating = bool(self._suspects)
-            if self._suspects:
-                return self._job(self._suspects.popleft(), isolated=True)
+    def next_job(self, threads: int) -> Job | None:
         if self._again:
             return self._job(self._again.popleft())
         for search in self._searches:
@@ -103,36 +96,53 @@ class Batches:
             segment = segment._replace(winners=search.winners, search_seconds=search.seconds)
             self._again.append(_Batch([segment]))
 
-    def _job(self, batch: _Batch, *, isolated: bool = False) -> Job:
+    def _job(self, batch: _Batch) -> Job:
         return Job(
             _trial.run_batch,
             (self._recipe, batch.segments, 2 * BATCH_SECONDS),
             functools.partial(self._receive, batch),
-            functools.partial(self._blame if isolated else self._requeue, batch),
+            functools.partial(self._requeue, batch),
+            batch.is_guarded,
+            functools.partial(self._is_overdue, batch),
         )
 
-    def _receive(self, batch: _Batch, results: list[Records]) -> None:
-        self.arrived += results
+    def _receive(self, batch: _Batch, result: BatchResult) -> None:
+        self._overseer.take_note(result)
         self._most_trials = min(4 * self._most_trials, 100_000)
-        last = batch.segments[len(results) - 1]
-        rest = [last._replace(trials=last.trials[len(results[-1].trials) :])]
-        rest += batch.segments[len(results) :]
-        self._again += [_Batch(part, batch.deaths) for part in _divide(rest)]
+        if batch.overdue:
+            final = result.records[-1]  # the batch ended on that trial, being past its time
+            self.arrived.append(final.only(final.trials == batch.overdue.trials[0]))
+            return
+        self.arrived += result.records
+        count = len(result.records)
+        last = batch.segments[count - 1]
+        rest = [last._replace(trials=last.trials[len(result.records[-1].trials) :])]
+        rest += batch.segments[count:]
+        self._again += [_Batch(part, batch.is_guarded) for part in _divide(rest)]
 
-    def _requeue(self, batch: _Batch) -> None:
-        parts = _divide(batch.segments)
-        if len(parts) == 1 and batch.deaths + 1 >= _DEATHS_BEFORE_ISOLATION:
-            self._suspects.append(batch)
+    def _requeue(self, batch: _Batch, death: Death) -> None:
+        parts = _divide([batch.overdue] if batch.overdue else batch.segments)
+        segment, strikes = parts[0][0], 0.0
+        if len(parts) == 1:
+            usual = self._ledger.seconds_each(segment.cell) * self._ledger.is_measured(segment.cell)
+            strikes = batch.strikes + death.strike(usual, self._walltime)
+        if strikes >= STRIKES:
+            self.arrived.append(_trial.failure(segment.cell, segment.trials[0], TOO_LONG))
         else:
-            self._again.extendleft(_Batch(part, batch.deaths + 1) for part in parts)
+            self._again.extendleft(_Batch(part, is_guarded=True, strikes=strikes) for part in parts)
 
-    def _blame(self, batch: _Batch) -> None:
-        (segment,) = batch.segments
-        message = (
-            "KilledWorker: the trial killed its worker each time that it ran; "
-            "look for a crash, a lack of memory, or a trial longer than the walltime"
-        )
-        self.arrived.append(_trial.failure(segment.cell, segment.trials[0], message))
+    def _is_overdue(self, batch: _Batch, running: Running) -> bool:
+        if not self._overseer.is_overdue(running):
+            return False
+        if batch.overdue is None:
+            others = []
+            for segment in batch.segments:
+                is_stuck = (segment.trials == running.trial) & (segment.cell == running.cell)
+                others.append(segment._replace(trials=segment.trials[~is_stuck]))
+                if is_stuck.any():
+                    batch.overdue = segment._replace(trials=segment.trials[is_stuck])
+            self._again += [_Batch(part, batch.is_guarded) for part in _divide(others)]
+        return True
 
 
 def _divide(segments: list[Segment], parts: int = 16) -> list[list[Segment]]:

@@ -17,7 +17,7 @@ class Ledger:
     def __init__(self, study: CheckedStudy, writer: Writer, *, retry_failed: bool) -> None:
         self._study, self._writer = study, writer
         self.cells = list(study.sweep)
-        self.status = writer.read("status")
+        self.status, self.stored, self.lost = writer.status()
         if retry_failed:
             self.status[self.status == FAILED] = PENDING
         size = len(self.cells)
@@ -33,7 +33,9 @@ class Ledger:
             if self.left[cell]:
                 experiment = self.experiment(cell)
                 plan = experiment.plan(0)
-                self._guess[cell] = _dispatch.trial_seconds(plan, experiment.space)
+                self._guess[cell] = _dispatch.trial_seconds(
+                    experiment.method.name, plan, experiment.space
+                )
                 self.is_heavy[cell] = _dispatch.is_heavy(plan, experiment.space)
 
     def experiment(self, cell: int) -> Experiment:
@@ -46,6 +48,15 @@ class Ledger:
     def seconds_left(self) -> float:
         each = np.where(np.isnan(self._measured), self._guess * self._slowdown, self._measured)
         return float(each @ self.left)
+
+    def is_heavy_cell(self, cell: int) -> bool:
+        """Unlike `is_heavy`, also of a cell that has nothing left to do."""
+        experiment = self.experiment(cell)
+        return _dispatch.is_heavy(experiment.plan(0), experiment.space)
+
+    @property
+    def has_any_measure(self) -> bool:
+        return not np.isnan(self._measured).all()
 
     def is_measured(self, cell: int) -> bool:
         return not np.isnan(self._measured[cell])
@@ -73,7 +84,9 @@ class Ledger:
             self.status[cell, records.trials] = np.where(records.failed, FAILED, DONE)
             self.done, self.failed = self.done + count - failed, self.failed + failed
             self.left[cell] -= count
-            if records.seconds:
+            # One trial that ran far too long must not become the measure of the others.
+            is_outlier = count == 1 and records.seconds > 10 * self._measured[cell] + 10
+            if records.seconds and not is_outlier:
                 self._measured[cell] = records.seconds / count
             if self.left[cell] == 0:
                 self._open(cell)

@@ -1,7 +1,10 @@
 """The driver: keep the workers busy, and store each batch as it arrives."""
 
+import contextlib
+import itertools
 import os
 import warnings
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import xarray as xr
@@ -12,27 +15,23 @@ import blscore
 from .._cluster import Workers
 from .._dispatch import Window
 from .._errors import RunError
-from .._progress import Progress
-from .._store import Location, StorePath, open_results, open_writer
+from .._progress import Progress, say
+from .._store import Location, RunEntry, StorePath, Writer, failures, open_results, open_writer
 from .._study import CheckedStudy, Study, checked_study
 from .._trial import FAILED
 from ._batches import Batches
+from ._check import Check
 from ._ledger import Ledger
+from ._overseer import Overseer
 
 # With no success at all, a run stops once it has this many failures, from this many cells.
 _HOPELESS_FAILURES, _HOPELESS_CELLS = 8, 200
+_MOST_PASSES = 4  # each makes up for damage done during the one before
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
     failed: int
     cells_short_of_precision: int
-
-    def doubts(self) -> list[str]:
-        doubts = [f"{self.failed:,} trials failed"] if self.failed else []
-        if self.cells_short_of_precision:
-            count = self.cells_short_of_precision
-            doubts.append(f"{count:,} cells reached the cap on trials before their precision")
-        return doubts
 
 
 def run(
@@ -45,6 +44,7 @@ def run(
     trials: int | None = None,
     retry_failed: bool = False,
     progress: bool = True,
+    overwrite: bool = False,
 ) -> xr.Dataset:
     """Run the trials of `study` that `store` lacks, and return ``open_results(store)``.
 
@@ -61,51 +61,125 @@ def run(
         Run failed trials again, with the same random numbers.
     progress
         Whether to show progress on stderr.
+    overwrite
+        Replace what the store holds. Anything that is not a store is still refused.
 
     Warns with `blscore.BlsWarning` if trials failed; `failures` gives their messages.
     """
     checked = checked_study(study).with_trials(trials)
+    options = {"retry_failed": retry_failed, "progress": progress, "overwrite": overwrite}
     with Workers(client=client, workers=workers, cluster=cluster) as pool:
-        outcome = drive(
-            checked, Location(store), pool, retry_failed=retry_failed, progress=progress
+        outcome = drive(checked, Location(store), pool, **options)
+    advice = f"blsflow.failures({os.fspath(store)!r}) lists them"
+    for doubt in doubts(outcome, store, advice):
+        warnings.warn(doubt, blscore.BlsWarning, stacklevel=2)
+    return results_after_run(store)
+
+
+def doubts(outcome: RunOutcome, store: StorePath, where_to_look: str) -> list[str]:
+    found = []
+    if outcome.failed:
+        first = failures(store)["message"].iloc[0]
+        found.append(
+            f"{outcome.failed:,} trials failed in {store}; {where_to_look}. The first: {first}"
         )
-    for doubt in outcome.doubts():
-        warnings.warn(f"{doubt} in {store}", blscore.BlsWarning, stacklevel=2)
-    return open_results(store)
+    if outcome.cells_short_of_precision:
+        count = outcome.cells_short_of_precision
+        found.append(f"{count:,} cells reached the cap on trials before their precision in {store}")
+    return found
+
+
+def results_after_run(store: StorePath) -> xr.Dataset:
+    """A run has warned of its own check already."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* mixes trials that disagree", blscore.BlsWarning)
+        return open_results(store)
 
 
 def drive(
-    study: CheckedStudy, location: Location, workers: Workers, *, retry_failed: bool, progress: bool
-) -> Outcome:
-    with open_writer(location, study) as writer, Progress(study.name, enabled=progress) as bar:
+    study: CheckedStudy,
+    location: Location,
+    workers: Workers,
+    *,
+    retry_failed: bool,
+    progress: bool,
+    overwrite: bool,
+) -> RunOutcome:
+    with (
+        open_writer(location, study, overwrite=overwrite) as writer,
+        Progress(study.name, enabled=progress) as bar,
+    ):
         ledger = Ledger(study, writer, retry_failed=retry_failed)
+        entry = RunEntry(stored_before=ledger.stored)
         bar.show(ledger.done, ledger.failed, ledger.left.sum(), None)
-        if ledger.left.any():
-            with Window(workers.client) as window:
-                _loop(Batches(study.recipe, ledger), ledger, window, workers, bar)
-        return Outcome(ledger.failed, ledger.cells_short_of_precision())
+        for attempt in itertools.count():
+            if not ledger.left.any():
+                break
+            if attempt == _MOST_PASSES:
+                raise RunError(f"{location} keeps losing values; is something else writing to it?")
+            if ledger.lost:
+                say(
+                    f"{location} was damaged: recomputing the {ledger.lost:,} trials that lost "
+                    "values."
+                )
+            _Pass(study, ledger, writer, entry, workers, bar).run(with_check=attempt == 0)
+            ledger = Ledger(study, writer, retry_failed=False)
+        return RunOutcome(ledger.failed, ledger.cells_short_of_precision())
 
 
-def _loop(
-    batches: Batches, ledger: Ledger, window: Window, workers: Workers, bar: Progress
-) -> None:
-    is_timed, message = False, ""
-    while ledger.left.any():
+@dataclass
+class _Pass:
+    """Through all that the ledger has left."""
+
+    study: CheckedStudy
+    ledger: Ledger
+    writer: Writer
+    entry: RunEntry
+    workers: Workers
+    bar: Progress
+
+    def run(self, *, with_check: bool) -> None:
+        self.writer.record(self.entry)
+        check = Check(self.study, self.ledger, self.writer, self.entry) if with_check else None
+        before = self.ledger.done + self.ledger.failed
         try:
-            window.fill(lambda: batches.next_job(len(window), window.threads))
-            window.collect(timeout=0.5)
+            with Window(self.workers.client) as window:
+                self._loop(window, check)
         finally:
-            # All that arrived goes in one write, so a busy driver spends less on each batch.
-            arrived, batches.arrived = batches.arrived, []
-            if arrived:
-                ledger.store(arrived)
-        message = message or next((text for each in arrived for text in each.messages), "")
-        if message and _is_hopeless(ledger):
-            raise RunError(f"stopped, since all {ledger.failed:,} trials so far failed: {message}")
-        workers.tend(window.threads)
-        is_timed = is_timed or bool(arrived) or batches.has_searches
-        seconds = batches.seconds_left() / window.threads if is_timed and window.threads else None
-        bar.show(ledger.done, ledger.failed, ledger.left.sum(), seconds)
+            self.entry.added = (
+                (self.entry.added or 0) + self.ledger.done + self.ledger.failed - before
+            )
+            with contextlib.suppress(RunError):  # which would hide the reason for stopping
+                self.writer.record(self.entry)
+
+    def _loop(self, window: Window, check: Check | None) -> None:
+        ledger, overseer = self.ledger, Overseer(self.study, self.ledger, self.entry)
+        batches = Batches(self.study.recipe, ledger, overseer, self.workers.walltime)
+        first_job = check.job() if check else None
+        if first_job:
+            window.submit(first_job)
+        is_timed, message = False, ""
+        while ledger.left.any() or (check and check.is_pending):
+            try:
+                window.fill(lambda: batches.next_job(window.threads))
+                window.collect(timeout=0.5)
+            finally:
+                # All that arrived goes in one write, so a busy driver spends less on each batch.
+                arrived, batches.arrived = batches.arrived, []
+                if arrived:
+                    ledger.store(arrived)
+            self.writer.require_lease()
+            message = message or next((text for each in arrived for text in each.messages), "")
+            if message and _is_hopeless(ledger):
+                raise RunError(
+                    f"stopped, since all {ledger.failed:,} trials so far failed: {message}"
+                )
+            self.workers.tend(window.threads)
+            is_timed = is_timed or bool(arrived) or batches.has_searches
+            seconds = (
+                batches.seconds_left() / window.threads if is_timed and window.threads else None
+            )
+            self.bar.show(ledger.done, ledger.failed, ledger.left.sum(), seconds, window.n_overdue)
 
 
 def _is_hopeless(ledger: Ledger) -> bool:

@@ -23,8 +23,8 @@ from .._store import (
     StorePath,
     failure_groups,
     open_results,
+    reachable,
     readable,
-    replace_file,
     stored_study,
 )
 from .._study import Description
@@ -55,16 +55,20 @@ def report(
     figures. If `path` ends in ``.tex``, it gets only the tables, in LaTeX. An earlier report is
     replaced, but no other file is.
     """
-    file = Path(path)
-    if file.exists() and not _is_report(file):
+    file = Location(path)
+    if not _may_replace(file):
         raise InputError(f"{file} exists and is not a report; choose another name")
     listed = [stores] if isinstance(stores, str | os.PathLike) else list(stores)
-    sections = [_section(store) for each in listed for store in _expand(each)]
+    sections = [
+        _section(store)
+        for each in listed
+        for store in Location(each).stores_inside() or [os.fspath(each)]
+    ]
     if not sections:
         raise InputError("stores must name at least one store")
-    text = _latex(sections) if file.suffix == ".tex" else _page(sections)
-    replace_file(file, text.encode())
-    return file
+    text = _latex(sections) if file.name.endswith(".tex") else _page(sections)
+    file.write(None, text.encode())
+    return Path(path)
 
 
 def study_file(study: Description) -> str:
@@ -77,6 +81,7 @@ def study_file(study: Description) -> str:
     problem = {
         key: reference(study[key]) for key in ("function", "basis", "correlation") if study[key]
     }
+    problem |= {"files": list(study["files"])} if study.get("files") else {}
     problem |= {} if study["vectorized"] else {"vectorized": False}
     problem |= {key: fixed.pop(key) for key in PROBLEM_KEYS if key in fixed}
     problem["inputs"] = {
@@ -92,6 +97,7 @@ def study_file(study: Description) -> str:
     }
     document = {
         **{key: study[key] for key in ("name", "seed", "trials")},
+        "timeout": study.get("timeout"),
         "record": [reference(code) or name for name, code in study["record"].items()],
         "problem": problem,
         "sweep": study["sweep"]
@@ -104,19 +110,11 @@ def study_file(study: Description) -> str:
     )
 
 
-def _is_report(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return _MARK.encode() in file.read(200)
-
-
-def _expand(store: StorePath) -> list[str]:
-    folder = Location(store).folder
-    if folder is None or (folder / "zarr.json").exists():
-        return [os.fspath(store)]
-    inside = [os.path.join(store, each.name) for each in sorted(folder.glob("*.zarr"))]
-    return inside or [os.fspath(store)]
+def _may_replace(file: Location) -> bool:
+    with reachable(file):
+        if not file.fs.isfile(file.path):
+            return not file.fs.exists(file.path)
+        return _MARK.encode() in file.fs.cat_file(file.path, 0, 200)
 
 
 def _section(store: str) -> _Section:
@@ -198,5 +196,7 @@ def _details(section: _Section) -> dict[str, Any]:
             ["bls", "run", source, "-o", section.store, "--trials", str(study["trials"])]
         ),
         "study_file": study_file(study),
+        "damage": section.results.attrs.get("damage"),
+        "history": json.loads(section.results.attrs.get("history", "[]")),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }

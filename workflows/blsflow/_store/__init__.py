@@ -1,14 +1,16 @@
 """The zarr store: its layout, its lock, and writing, reading and extending it."""
 
 from ._extension import differences
-from ._layout import stored_study
-from ._location import Location, StorePath, replace_file
+from ._history import RunEntry
+from ._layout import is_committed, read_root, stored_study
+from ._location import Location, StorePath, reachable
 from ._lock import describe_lease, is_alive, read_lease
 from ._results import counts, failure_groups, failures, open_results, precision_of, readable
 from ._writer import Writer, open_writer, target
 
 __all__ = [
     "Location",
+    "RunEntry",
     "StorePath",
     "Writer",
     "counts",
@@ -17,12 +19,14 @@ __all__ = [
     "failure_groups",
     "failures",
     "is_alive",
+    "is_committed",
     "open_results",
     "open_writer",
     "precision_of",
+    "reachable",
     "read_lease",
+    "read_root",
     "readable",
-    "replace_file",
     "stored_study",
     "target",
 ]

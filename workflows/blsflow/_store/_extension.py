@@ -16,7 +16,8 @@ def extended(stored: Description, study: Description) -> Description:
         listed = "".join(f"\n  {difference}" for difference in found)
         raise InputError(
             f"it holds a different study, and was left as it is:{listed}\n"
-            "Undo the change, or write to another store."
+            "Undo the change, write to another store, or replace this one with --overwrite "
+            "(in Python, overwrite=True)."
         )
     sweep = {
         key: list(dict.fromkeys(study["sweep"][key] + values))
@@ -37,6 +38,14 @@ def differences(stored: Description, study: Description) -> Iterator[str]:
     old_order, new_order = (list(_by_name(each["inputs"])) for each in (stored, study))
     if set(old_order) == set(new_order):
         yield from _compare("the order of problem.inputs", old_order, new_order)
+    declared = study.get("files", {})
+    for name, digest in stored.get(
+        "files", {}
+    ).items():  # a file may move, and more may be declared
+        if name in declared and declared[name] != digest:
+            yield f"problem.files: {name} has changed"
+        elif digest not in declared.values():
+            yield f"problem.files no longer lists {name}"
     yield from _compare("record", sorted(stored["record"]), sorted(study["record"]))
     for name in stored["record"].keys() & study["record"].keys():
         yield from _compare(f"record.{name}", stored["record"][name], study["record"][name])
@@ -69,11 +78,18 @@ def _compare(key: str, old: Any, new: Any) -> Iterator[str]:
     elif "sha256" in old and "sha256" in new:  # code may move, but not change
         if old["name"] != new["name"]:
             yield f"{key} was {_show(old)}, is now {_show(new)}"
-        elif old["sha256"] != new["sha256"]:
+        elif not _is_same_code(old, new):
             yield f"{key}: the source of {_show(new)}, or of something it uses, has changed"
     else:
         for name in old | new:
             yield from _compare(f"{key}.{name}", old.get(name), new.get(name))
+
+
+def _is_same_code(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    if "digest" in old:
+        return old["digest"] == new["digest"]
+    # A store of release 0.1.0. Where its digest cannot be found again, the run's check must do.
+    return new["sha256"] in (old["sha256"], None)
 
 
 def _show(value: Any) -> str:

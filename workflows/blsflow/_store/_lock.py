@@ -35,7 +35,9 @@ class WriterLock(contextlib.ExitStack):
             "started": psutil.Process().create_time(),
             "token": uuid.uuid4().hex,
         }
-        self._released = threading.Event()
+        self._released, self._guard = threading.Event(), threading.RLock()
+        self._confirmed = 0.0
+        self._loss: str | None = None
         try:
             self._acquire()
         except BaseException:
@@ -43,13 +45,27 @@ class WriterLock(contextlib.ExitStack):
             raise
 
     def check(self) -> None:
-        """Stop if another run took over while this one was suspended."""
-        lease = read_lease(self._location)
-        if lease and lease["token"] != self._owner["token"]:
-            raise RunError(f"{self._location} was taken over by {describe_lease(lease)}")
+        """Stop if another run took over while this one was suspended, even one that has ended."""
+        with self._guard:
+            if self._loss is None:
+                asked = time.time()
+                lease = read_lease(self._location)
+                if lease and lease["token"] == self._owner["token"]:
+                    self._confirmed = asked
+                    return
+                who = describe_lease(lease) if lease else "another run"
+                self._loss = (
+                    f"{self._location} was taken over by {who}, or its lease was removed, so this "
+                    "run has stopped. Run the study again: it recomputes whatever is missing"
+                )
+        raise RunError(self._loss)
+
+    def check_if_late(self) -> None:
+        """No other run takes over from one that was heard from so recently."""
+        if self._loss or time.time() - self._confirmed > _RENEWAL_SECONDS + 1:
+            self.check()
 
     def _acquire(self) -> None:
-        self._location.fs.makedirs(self._location / "log", exist_ok=True)
         is_locked = self._lock_file()
         lease = read_lease(self._location)
         if lease and not (is_locked and lease["host"] == self._owner["host"]):
@@ -69,6 +85,7 @@ class WriterLock(contextlib.ExitStack):
             return False
         import fcntl
 
+        (self._location.folder / "log").mkdir(parents=True, exist_ok=True)
         file = self.enter_context((self._location.folder / LOCK).open("a"))
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -100,11 +117,11 @@ class WriterLock(contextlib.ExitStack):
 
     def _renew(self) -> None:
         lease = json.dumps(self._owner | {"time": time.time()})
-        self._location.fs.pipe_file(self._location / LEASE, lease.encode())
+        self._location.write(LEASE, lease.encode())
 
     def _keep_renewing(self) -> None:
         while not self._released.wait(_RENEWAL_SECONDS):
-            with contextlib.suppress(OSError, RunError):  # the next write reports either
+            with self._guard, contextlib.suppress(Exception):  # the next write reports it
                 self.check()
                 self._renew()
 

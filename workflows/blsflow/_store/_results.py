@@ -1,7 +1,7 @@
 """Reading a store."""
 
 import contextlib
-import shlex
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,37 +10,43 @@ import pandas as pd
 import xarray as xr
 import zarr
 
+import blscore
+
 from .._errors import InputError
 from .._statistics import Precision
+from .._study import replay_command
 from .._trial import DONE, FAILED, PENDING, dimension_name
 from . import _layout
+from ._damage import sound_status
+from ._guarded import GuardedStore
+from ._history import history_text, read_history
+from ._lazy import Snapshot
 from ._location import Location, StorePath
 
 
 def open_results(store: StorePath) -> xr.Dataset:
     """The results in a store, as a lazy dataset. Pending and failed trials are NaN.
 
-    It shows the trials that were finished when it was opened, even while a run adds more.
+    It shows the trials that were finished when it was opened, even while a run adds more. If the
+    store is damaged, it warns, and the trials that lost their values count as pending.
     """
     location = Location(store)
-    study = _layout.stored_study(_committed_root(location).attrs)
+    snapshot, damage = _snapshot(location)
+    study = _layout.stored_study(snapshot.root.attrs)
     with readable(location):
-        results = xr.open_zarr(location.zarr_store(read_only=True), consolidated=True)
-        results = results.assign_coords(
-            {k: v.variable.compute() for k, v in results.coords.items() if k not in results.dims}
-        )
-        # Read now: read later, a status could be newer than the values beside it.
-        status = results["status"].compute().chunk(results["status"].chunksizes)
-    masked = {name: values.where(status == DONE) for name, values in results.data_vars.items()}
-    results = results.assign(masked | {"status": status})
+        results = snapshot.dataset()
+    history = read_history(location)
+    results.attrs |= {"history": history_text(history)} | ({"damage": damage} if damage else {})
+    for entry in history:
+        if entry.differs:
+            _warn(
+                f"{location} mixes trials that disagree: in the run of {entry.started}, "
+                f"{entry.check}"
+            )
+            break
     for key, values in study["sweep"].items():  # an extension appends; show the study's order
         name = dimension_name(key)
-        stored = results[name].values.tolist()
-        if isinstance(stored[0], str):
-            results = results.assign_coords({name: np.array(stored, dtype=object)})
-        if len(set(stored) & set(_layout.labels(values))) < len(stored) or (results["m"] < 1).any():
-            raise InputError(f"{location} is damaged: its coordinates are not those of its study")
-        place = {label: i for i, label in enumerate(stored)}
+        place = {label: i for i, label in enumerate(results[name].values.tolist())}
         order = [place[label] for label in _layout.labels(values) if label in place]
         if order != sorted(order):
             results = results.isel({name: order})
@@ -50,14 +56,15 @@ def open_results(store: StorePath) -> xr.Dataset:
 def failures(store: StorePath) -> pd.DataFrame:
     """One row for each failed trial: its cell, its number and the error's `message`."""
     location = Location(store)
-    root = _committed_root(location)
+    snapshot, _ = _snapshot(location)
+    root = snapshot.root
     with readable(location):
-        status = _layout.array(root, "status")
-        where = np.nonzero(np.asarray(status[...]) == FAILED)
-        dims: Any = getattr(status.metadata, "dimension_names", ())
+        where = np.nonzero(snapshot.status == FAILED)
         columns = {
             dim: np.asarray(_layout.array(root, dim)[:])[index].tolist()
-            for dim, index in zip(dims, where, strict=True)
+            for dim, index in zip(
+                _layout.dimensions(_layout.array(root, "status")), where, strict=True
+            )
         }
         messages: Any = _layout.array(root, _layout.MESSAGE).vindex[where] if len(where[0]) else []
     return pd.DataFrame(columns | {"message": np.asarray(messages).tolist()})
@@ -69,8 +76,7 @@ def failure_groups(store: StorePath, source: str | None) -> list[tuple[int, str,
     tally, groups = failed["message"].value_counts(), []
     for first in failed.drop_duplicates("message").to_dict("records"):
         message = first.pop("message")
-        command = ["bls", "replay", source or "STUDY", *(f"{k}={v}" for k, v in first.items())]
-        groups.append((int(tally[message]), message, shlex.join(command)))
+        groups.append((int(tally[message]), message, replay_command(source, first)))
     return sorted(groups, key=lambda group: -group[0])
 
 
@@ -107,8 +113,34 @@ def readable(location: object) -> Iterator[None]:
         raise InputError(f"{location} is damaged: {type(error).__name__}: {error}") from error
 
 
-def _committed_root(location: Location) -> zarr.Group:
-    root = _layout.read_root(location)
+def _snapshot(location: Location) -> tuple[Snapshot, str | None]:
+    """And words on any damage, of which it warns."""
+    store = GuardedStore(location.zarr_store(read_only=True))
+    root = _committed_root(location, store)
+    with readable(location):
+        study = _layout.stored_study(root.attrs)
+        if not _layout.has_sound_coordinates(root, study):
+            raise InputError(
+                f"{location} is damaged: its coordinates are not those of its study. Running the "
+                "study again mends that, if the store has a record of them"
+            )
+        status, lost = sound_status(root, study)
+    damage = None
+    if lost or any(key.startswith("status/") for key in store.unreadable):
+        what = (
+            f"{lost:,} finished trials have lost values" if lost else "a part of it is unreadable"
+        )
+        damage = f"{what}. They count as pending; run the study again to recompute them"
+        _warn(f"{location} is damaged: {damage}")
+    return Snapshot(location, root, status), damage
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, blscore.BlsWarning, stacklevel=4)
+
+
+def _committed_root(location: Location, store: GuardedStore) -> zarr.Group:
+    root = _layout.read_root(location, store)
     if root is None and not location.fs.exists(location.path):
         raise InputError(f"{location}: no such store")
     if root is None or not _layout.is_committed(root):

@@ -5,7 +5,7 @@ from ._problem_file import read_problem
 from ._reading import read_study_file
 from ._replay import replay, replay_with_record
 from ._study import Study, checked_study
-from ._sweep import MAX_RECORDS, cell_text, check_size
+from ._sweep import MAX_RECORDS, cell_text, check_size, replay_command
 
 __all__ = [
     "MAX_RECORDS",
@@ -18,5 +18,6 @@ __all__ = [
     "read_problem",
     "read_study_file",
     "replay",
+    "replay_command",
     "replay_with_record",
 ]

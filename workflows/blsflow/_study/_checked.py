@@ -45,6 +45,8 @@ class CheckedStudy:
             "trials": self.trials,
             "function": function.describe() if isinstance(function, Code) else function,
             "vectorized": recipe.vectorized,
+            "files": {each.name: each.digest for each in recipe.files},
+            "timeout": recipe.timeout,
             **recipe.spaces.describe(),
             "sweep": swept,
             "fixed": {key: value for key, value in fixed.items() if key not in swept},

@@ -2,11 +2,12 @@
 
 import dataclasses
 import os
+import time
 from pathlib import Path
 from typing import Any
 
 from .. import _values
-from .._code import Code, code_from
+from .._code import Code, code_from, declared_files
 from .._errors import InputError, located
 from .._files import find_study, read_toml
 from .._problem import FUNCTIONS, SPACE_KEYS, Spaces, parse_spaces
@@ -26,9 +27,9 @@ from ._checked import CheckedStudy, checked_trials
 from ._methods import parse_methods
 from ._sweep import Sweep, parse_sweep
 
-_KEYS = ["name", "description", "seed", "trials", "record"]
+_KEYS = ["name", "description", "seed", "trials", "timeout", "record"]
 _TABLES = ["problem", "sweep", "methods", "precision"]
-_PROBLEM_KEYS = ["function", "vectorized", *SPACE_KEYS, *PROBLEM_KEYS]
+_PROBLEM_KEYS = ["function", "vectorized", "files", *SPACE_KEYS, *PROBLEM_KEYS]
 
 
 def read_study_file(path: str | os.PathLike[str]) -> CheckedStudy:
@@ -68,6 +69,7 @@ def read_study(document: dict[str, Any], folder: Path, source: str | None) -> Ch
 def _recipe(
     document: dict[str, Any], problem: dict[str, Any], spaces: Spaces, sweep: Sweep, folder: Path
 ) -> Recipe:
+    timeout = document.get("timeout")
     recipe = Recipe(
         seed=_values.seed("seed", document.get("seed", 0)),
         spaces=spaces,
@@ -76,6 +78,10 @@ def _recipe(
         fixed=sweep.fixed,
         methods=parse_methods(document.get("methods", {}), sweep, folder),
         statistics=_recorded(document.get("record", []), folder),
+        files=declared_files(problem.get("files", []), folder),
+        timeout=None if timeout is None else min(_values.positive("timeout", timeout), 1e8),
+        folder=folder.resolve(),
+        made=time.time(),
     )
     most = MAX_TEST_COORDINATES // spaces.n_inputs
     if max(sweep.values("n_test")) > most:
@@ -146,7 +152,9 @@ def _function(reference: Any, n_inputs: int, folder: Path) -> Code | str | None:
             )
         return reference
     with located("problem.function"):
-        return code_from(reference, folder)
+        code = code_from(reference, folder)
+        code.require_one_argument("the points, with input k in x[:, k]")
+    return code
 
 
 def _recorded(references: Any, folder: Path) -> dict[str, Code | None]:
@@ -159,6 +167,7 @@ def _recorded(references: Any, folder: Path) -> dict[str, Code | None]:
             continue
         with located("record"):
             code = code_from(reference, folder)
+            code.require_one_argument("the trial")
         if not code.name.isidentifier() or code.name.startswith("_"):
             raise InputError(
                 f"record: a statistic needs a name to be stored under, got {code.name}"

@@ -45,10 +45,13 @@ class Study:
         record: Sequence[str | Callable[[Trial], float]] = (),
         precision: Mapping[str, Any] | None = None,
         description: str | None = None,
+        files: Sequence[str | os.PathLike[str]] | None = None,
+        timeout: float | None = None,
     ) -> None:
         problem = {
             "function": function,
             "vectorized": vectorized,
+            "files": files,
             "inputs": inputs,
             "correlation": correlation,
             "basis": basis,
@@ -59,6 +62,7 @@ class Study:
             "description": description,
             "seed": seed,
             "trials": trials,
+            "timeout": timeout,
             "record": record,
             "problem": _without_none(problem),
             "sweep": sweep,

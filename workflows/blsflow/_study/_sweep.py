@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -102,6 +103,11 @@ def check_size(swept: Mapping[str, list[Any]], trials: int, numbers_in_points: i
 
 def cell_text(cell: Mapping[str, Any]) -> str:
     return " ".join(f"{key}={value}" for key, value in cell.items())
+
+
+def replay_command(source: str | None, cell: Mapping[str, Any]) -> str:
+    """`cell` includes the trial."""
+    return shlex.join(["bls", "replay", source or "STUDY", *(f"{k}={v}" for k, v in cell.items())])
 
 
 def _same(value: Any, wanted: Any) -> bool:

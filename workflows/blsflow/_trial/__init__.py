@@ -1,7 +1,9 @@
 """What runs on a worker: one cell's settings, its trials, and the tasks that hold them."""
 
+from ._board import Running, board_reader
 from ._experiment import Experiment, Trial
 from ._recipe import Method, Recipe
+from ._sandbox import serve
 from ._settings import (
     DEFAULTS,
     DESIGN_KEYS,
@@ -13,7 +15,16 @@ from ._settings import (
     checked_setting,
     dimension_name,
 )
-from ._tasks import Records, Segment, evaluate_points, failure, run_batch, search_piece
+from ._tasks import (
+    BatchResult,
+    Records,
+    Segment,
+    Ticket,
+    evaluate_points,
+    failure,
+    run_batch,
+    search_piece,
+)
 from ._variables import DONE, FAILED, MEANINGS, OPTIONAL, PENDING, RESERVED_NAMES
 from ._version import require_version, version
 
@@ -28,15 +39,19 @@ __all__ = [
     "PENDING",
     "PROBLEM_KEYS",
     "RESERVED_NAMES",
+    "BatchResult",
     "Cell",
     "Experiment",
     "Method",
     "Recipe",
     "Records",
+    "Running",
     "Segment",
     "Settings",
     "Size",
+    "Ticket",
     "Trial",
+    "board_reader",
     "checked_setting",
     "dimension_name",
     "evaluate_points",
@@ -44,5 +59,6 @@ __all__ = [
     "require_version",
     "run_batch",
     "search_piece",
+    "serve",
     "version",
 ]

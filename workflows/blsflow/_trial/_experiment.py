@@ -113,6 +113,7 @@ class Experiment:
             rng = np.random.default_rng(self._seed(_TEST_POINTS, number))
             x = design.space.sample_inputs(n_test, rng)
             error = float(np.linalg.norm(function(x) - surrogate(x))) / math.sqrt(n_test)
+            error = math.inf if math.isnan(error) else error  # in a store, NaN means lost
         return Trial(number, self.cell, design, function, values, surrogate, error, seed)
 
     def record(self, trial: Trial) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """What a study sends to its workers."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from .._code import Code
+from .._code import Code, DataFile
 from .._problem import Spaces
 from ._settings import DESIGN_KEYS
 
@@ -30,4 +31,20 @@ class Recipe:
     fixed: dict[str, Any]
     methods: dict[str, Method]
     statistics: dict[str, Code | None]  # None for a built-in one
+    files: tuple[DataFile, ...]
+    timeout: float | None  # seconds for one trial
+    folder: Path  # of the study
+    made: float  # when, so that files which the model writes later can be told from its data
     max_points: int = 0  # the room for each design, if points are recorded
+
+    @property
+    def codes(self) -> list[Code]:
+        """All that is the user's."""
+        methods = [each.code for each in self.methods.values()]
+        parts = [self.function, self.spaces.basis, *methods, *self.statistics.values()]
+        return [each for each in parts if isinstance(each, Code)]
+
+    @property
+    def folders(self) -> list[Path]:
+        """Where the user's data files would be."""
+        return [*(code.folder for code in self.codes if code.folder), self.folder]

@@ -1,33 +1,41 @@
-"""What runs on a worker."""
+"""The functions that run as Dask tasks. Each takes a `Ticket` first."""
 
 import contextlib
+import copy
 import functools
-import threading
+import gc
+import itertools
+import mmap
 import time
-import traceback
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
-from scipy import stats
-from threadpoolctl import threadpool_limits
 
 import blscore
-from blscore import _arguments
-from blscore._arguments import ArgumentError, Floats
+from blscore._arguments import Floats
 
-from .._code import Code
-from .._errors import RunError
-from ._experiment import Experiment, Winners
+from .._code import Code, forget_bundles
+from ._attempts import Outcome, Runner, Work
+from ._board import Board
+from ._experiment import Winners
+from ._platform import platform_in_words
+from ._process import FOR_TRIALS
 from ._recipe import Recipe
+from ._sandbox import Sandbox
 from ._settings import Cell
-from ._version import PACKAGE_FOLDERS, require_version, version
+from ._version import require_version, version
+from ._work import Points, Trials
 
-MAX_MESSAGE_LENGTH = 1000
+
+class Ticket(NamedTuple):
+    task: str
+    driver_version: str
+    topic: str  # of the events that the driver hears
+    is_guarded: bool  # whether to run the user's code in a sandbox, and report the start
 
 
 class Segment(NamedTuple):
@@ -51,135 +59,136 @@ class Records:
     messages: list[str]  # for those that did
     seconds: float
 
+    def only(self, is_kept: NDArray[np.bool_]) -> "Records":
+        is_done = is_kept[~self.failed]
+        columns = {name: values[is_done] for name, values in self.columns.items() if is_done.any()}
+        messages = list(itertools.compress(self.messages, is_kept[self.failed]))
+        seconds = self.seconds * is_kept.mean()
+        return Records(
+            self.cell, self.trials[is_kept], self.failed[is_kept], columns, messages, seconds
+        )
+
+
+class BatchResult(NamedTuple):
+    records: list[Records]
+    undeclared: set[str]  # data files that the user's code opened
+    platform: tuple[str, str]
+
+
+class _Worker:
+    """What this process remembers from task to task."""
+
+    tasks = 0
+    has_run_out_of_memory = False  # after which the user's code runs only in a sandbox
+
+
+@functools.cache
+def _reserve() -> mmap.mmap:
+    """Address space, never touched, with which to start that sandbox when the rest is gone."""
+    return mmap.mmap(-1, 2**28)
+
 
 def run_batch(
-    driver_version: str, recipe: Recipe, segments: Sequence[Segment], time_limit: float
-) -> list[Records]:
+    ticket: Ticket, recipe: Recipe, segments: Sequence[Segment], time_limit: float
+) -> BatchResult:
     """Run trials in order, and return early if they turn out slower than expected."""
-    with _task(driver_version):
-        deadline, batch = time.perf_counter() + time_limit, []
+    _begin(ticket)
+    result = BatchResult([], set(), platform_in_words())
+    with Board(ticket.task) as board, FOR_TRIALS:
+        deadline = time.perf_counter() + time_limit
         for segment in segments:
-            batch.append(_run_segment(recipe, segment, deadline))
+            work, outcomes = Trials(recipe, segment.values, segment.winners), []
+            with _Attempts(work, ticket.is_guarded, recipe.timeout) as attempts:
+                for number in segment.trials.tolist():
+                    board.show(segment.cell, number)
+                    outcomes.append(attempts.attempt(number))
+                    if time.perf_counter() > deadline:
+                        break
+                result.undeclared.update(attempts.undeclared())
+            result.records.append(_records(segment, outcomes))
             if time.perf_counter() > deadline:
                 break
-        return batch
+    return result
 
 
 def search_piece(
-    driver_version: str, plan: blscore.DesignPlan, round_number: int, start: int, stop: int
+    ticket: Ticket, plan: blscore.DesignPlan, round_number: int, start: int, stop: int
 ) -> tuple[tuple[float, int], float]:
     """The best of some candidates, and the seconds that it took."""
-    with _task(driver_version):
+    _begin(ticket)
+    with FOR_TRIALS:
         begun = time.perf_counter()
         return plan.search(round_number, start, stop), time.perf_counter() - begun
 
 
 def evaluate_points(
-    driver_version: str, code: Code, points: Floats, vectorized: bool
+    ticket: Ticket, code: Code, points: Floats, vectorized: bool
 ) -> list[Floats | str]:
     """For each point, its values, or the message of its failure."""
-    require_version(version(), driver_version)
-    with _loading():
-        function = code.load()
-    outcomes: list[Floats | str] = []
-    for point in points:  # one at a time, so that one failure costs no other run
-        try:
-            result = function(np.array([point] if vectorized else point))
-            values = np.array(_arguments.real_array("the function's values", result))
-            if (
-                result is None
-                or values.ndim > 1 + vectorized
-                or (vectorized and values.shape[:1] != (1,))
-            ):
-                raise ValueError(f"the function returned {result!r} for one point")
-            outcomes.append(values[0] if vectorized else values)
-        except (Exception, SystemExit) as error:
-            outcomes.append(_message(error))
-    return outcomes
+    _begin(ticket)
+    with _Attempts(Points(code, points, vectorized), ticket.is_guarded, None) as attempts:
+        outcomes = [attempts.attempt(row) for row in range(len(points))]
+    return [each.message or each.result for each in outcomes]
 
 
 def failure(cell: int, trial: int, message: str) -> Records:
     return Records(cell, np.array([trial]), np.array([True]), {}, [message], 0.0)
 
 
-def _run_segment(recipe: Recipe, segment: Segment, deadline: float) -> Records:
-    with _loading():
-        experiment = Experiment(recipe, segment.values)
-        experiment.load()
-    rows: list[dict[str, Any]] = []
-    failed, messages, begun = [], [], time.perf_counter()
-    for number in segment.trials.tolist():
-        start = time.perf_counter()
-        try:
-            row = experiment.record(experiment.run(number, segment.winners))
-        except (Exception, SystemExit) as error:
-            messages.append(_message(error))
-            failed.append(True)
-        else:
-            rows.append(row | {"seconds": time.perf_counter() - start + segment.search_seconds})
-            failed.append(False)
-        if time.perf_counter() > deadline:
-            break
+def _begin(ticket: Ticket) -> None:
+    require_version(version(), ticket.driver_version)
+    if ticket.is_guarded:
+        from distributed import get_worker
+
+        age = time.time() - psutil.Process().create_time()
+        start = {"task": ticket.task, "age": age, "is_first": not _Worker.tasks}
+        get_worker().log_event(ticket.topic, start)
+    _Worker.tasks += 1
+
+
+def _records(segment: Segment, outcomes: list[Outcome]) -> Records:
+    rows = [
+        each.result | {"seconds": each.seconds + segment.search_seconds}
+        for each in outcomes
+        if each.message is None
+    ]
     names = rows[0] if rows else ()
     columns = {name: np.array([row[name] for row in rows], float) for name in names}
-    seconds = time.perf_counter() - begun + segment.search_seconds
-    trials = segment.trials[: len(failed)]
-    return Records(segment.cell, trials, np.array(failed), columns, messages, seconds)
+    failed = np.array([each.message is not None for each in outcomes])
+    messages = [each.message for each in outcomes if each.message is not None]
+    seconds = sum(each.seconds for each in outcomes) + segment.search_seconds
+    return Records(segment.cell, segment.trials[: len(failed)], failed, columns, messages, seconds)
 
 
-@contextlib.contextmanager
-def _loading() -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        raise RunError(f"a worker could not load your code: {_message(error)}") from None
+class _Attempts:
+    """Runs work in the worker's own process, unless there is reason to keep it out."""
 
+    def __init__(self, work: Work, is_guarded: bool, timeout: float | None) -> None:
+        self._work = work
+        is_apart = is_guarded or timeout or _Worker.has_run_out_of_memory
+        with contextlib.suppress(OSError):
+            _reserve()
+        self._runner = Sandbox(work, timeout) if is_apart else Runner(copy.copy(work))
 
-def _message(error: BaseException) -> str:
-    """The error, and the last line of the user's own code that it passed through."""
-    ours = tuple(map(str, PACKAGE_FOLDERS))
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith(ours) and "site-packages" not in frame.filename
-    ]
-    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    kind = next(each for each in type(error).__mro__ if not issubclass(each, ArgumentError))
-    text = f"{kind.__name__}: {error}"[:MAX_MESSAGE_LENGTH] + place
-    return text.encode(errors="backslashreplace").decode()
+    def __enter__(self) -> "_Attempts":
+        return self
 
+    def __exit__(self, *exception: object) -> None:
+        self._runner.close()
 
-_guard, _settings = threading.Lock(), contextlib.ExitStack()
-_running = 0
+    def attempt(self, number: int) -> Outcome:
+        outcome = self._runner.attempt(number)
+        if outcome.is_out_of_memory and isinstance(self._runner, Runner):
+            # Earlier attempts may be what holds the memory, so this one gets a fresh process.
+            _Worker.has_run_out_of_memory = True
+            with contextlib.suppress(OSError):
+                _reserve().close()
+            self._runner.close()
+            self._runner = Sandbox(self._work, None)
+            forget_bundles()
+            gc.collect()
+            return self._runner.attempt(number)
+        return outcome
 
-
-@contextlib.contextmanager
-def _task(driver_version: str) -> Iterator[None]:
-    """One BLAS thread, and no warning for each unstable fit, since Z is recorded.
-
-    Both settings belong to the process, so the first task in sets them and the last one out
-    puts them back.
-    """
-    global _running
-    require_version(version(), driver_version)
-    with _guard:
-        _warm_up()
-        if not _running:
-            _settings.enter_context(threadpool_limits(1))
-            _settings.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("ignore", blscore.BlsWarning)
-        _running += 1
-    try:
-        yield
-    finally:
-        with _guard:
-            _running -= 1
-            if not _running:
-                _settings.close()
-
-
-@functools.cache
-def _warm_up() -> None:
-    """Load the kernels, so that no trial's time includes compiling them."""
-    for degree, method in (2, "s-bls"), (12, "x-bls"):
-        blscore.build_design(blscore.PolynomialSpace(stats.uniform(), degree), method, rng=0)
+    def undeclared(self) -> set[str]:
+        return self._runner.undeclared()

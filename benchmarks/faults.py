@@ -1,0 +1,150 @@
+"""Faults at random over one study, on disk and on S3. The end must equal an uninterrupted run.
+
+python benchmarks/faults.py [disk] [s3] [FAULTS]
+
+Each driver extends the study, and meets a few faults: a killed worker, a removed or cut chunk,
+and last a kill or a suspension. A suspended driver wakes once the next one is writing. It claims
+another host, since a driver on this one would be left its lock.
+"""
+
+import contextlib
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import fsspec
+import psutil
+import xarray as xr
+
+import blscore
+import blsflow
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from harness import local_s3
+
+STUDY = """
+seed = 1
+trials = {trials}
+[problem]
+function = "runge"
+inputs.x = {{ distribution = "uniform", low = -1, high = 1 }}
+[sweep]
+degree = {degrees}
+method = ["owls", "c-bls"]
+"""
+# As on a cluster filesystem without locks; and with less patience, so that the run is shorter.
+DRIVER = """
+import os, socket, sys
+from blsflow._cli import main
+from blsflow._store import _lock
+socket.gethostname = lambda: f"host{os.getpid()}"
+_lock.WriterLock._lock_file = lambda self: False
+_lock._RENEWAL_SECONDS, _lock._PATIENCE_SECONDS = 0.4, 1.5
+sys.exit(main())
+"""
+
+
+class Ordeal:
+    def __init__(self, study: Path, store: str) -> None:
+        self.study, self.store, self.rng = study, store, random.Random(0)
+        self.files, self.root = fsspec.core.url_to_fs(store, use_listings_cache=False)
+        self.degrees, self.trials, self.faults = [6, 3], 300, Counter()
+
+    def start(self, store: str) -> psutil.Popen:
+        self.study.write_text(STUDY.format(trials=self.trials, degrees=sorted(self.degrees)))
+        command = [sys.executable, "-c", DRIVER, "run", self.study, "-o", store, "--workers", "1"]
+        return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+    def wait_for_change(self, driver: psutil.Popen, key: str) -> None:
+        def content():
+            with contextlib.suppress(FileNotFoundError):
+                return self.files.cat_file(f"{self.root}/{key}")
+
+        before = content()
+        while content() == before and driver.poll() is None:
+            time.sleep(0.02)
+
+    def damage_a_chunk(self) -> None:
+        name = self.rng.choice(["z", "n", "n_drawn", "rounds", "error", "seconds", "status"])
+        chunks = [
+            each for each in self.files.find(f"{self.root}/{name}/c") if "partial" not in each
+        ]
+        kind = self.rng.choice(["chunk removed", "chunk cut"])
+        with contextlib.suppress(IndexError, FileNotFoundError):
+            chunk = self.rng.choice(chunks)
+            if kind == "chunk removed":
+                self.files.rm_file(chunk)
+            else:
+                self.files.pipe_file(chunk, self.files.cat_file(chunk)[:-9])
+            self.faults[kind] += 1
+
+    def kill_a_worker(self, driver: psutil.Popen) -> None:
+        with contextlib.suppress(StopIteration, psutil.Error):
+            next(each for each in driver.children() if "spawn_main" in str(each.cmdline())).kill()
+            self.faults["worker killed"] += 1
+
+    def run(self, count: int) -> None:
+        asleep = None
+        assert self.start(self.store).wait() == 0
+        while self.faults.total() < count:
+            self.trials += 40
+            self.degrees += [len(self.degrees) + 5] * (self.rng.random() < 0.1)
+            driver = self.start(self.store)
+            is_early = self.rng.random() < 0.3  # while the store is being resized
+            self.wait_for_change(driver, "zarr.json" if is_early else "status/c/0/0/0")
+            if asleep:
+                asleep.send_signal(signal.SIGCONT)
+            for _ in range(self.rng.randint(1, 3) if is_early else self.rng.randint(6, 14)):
+                time.sleep(self.rng.uniform(0, 0.03 if is_early else 0.2))
+                if self.rng.random() < 0.15:
+                    self.kill_a_worker(driver)
+                else:
+                    self.damage_a_chunk()
+            if asleep:
+                asleep.wait(60)
+            asleep = self.stop(driver)
+        if asleep:
+            asleep.send_signal(signal.SIGCONT)
+            asleep.wait()
+
+    def stop(self, driver: psutil.Popen) -> psutil.Popen | None:
+        if driver.poll() is not None:
+            return None
+        if self.rng.random() < 0.5:
+            driver.send_signal(signal.SIGSTOP)
+            self.faults["driver suspended"] += 1
+            return driver
+        driver.kill()
+        driver.wait()
+        self.faults["driver killed"] += 1
+        return None
+
+
+def main(where: str, count: int) -> None:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        local_s3() if where == "s3" else contextlib.nullcontext(),
+    ):
+        store = "s3://results/faulty.zarr" if where == "s3" else f"{folder}/faulty.zarr"
+        ordeal = Ordeal(Path(folder, "study.toml"), store)
+        ordeal.run(count)
+        stores = store, f"{folder}/clean.zarr"
+        for each in stores:
+            assert ordeal.start(each).wait() == 0
+        faulty, clean = (blsflow.open_results(each).drop_vars("seconds") for each in stores)
+        xr.testing.assert_equal(faulty, clean)
+        print(f"{where}: {ordeal.faults.total()} faults, {dict(ordeal.faults)}")
+        print(f"the finished study of {clean.z.size:,} trials equals an uninterrupted one")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", blscore.BlsWarning)
+    count = next((int(each) for each in sys.argv[1:] if each.isdecimal()), 200)
+    for place in [each for each in sys.argv[1:] if not each.isdecimal()] or ["disk", "s3"]:
+        main(place, count)

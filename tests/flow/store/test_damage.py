@@ -1,0 +1,199 @@
+"""Stores that were damaged, copied, zipped, taken over, or are out of the workers' sight."""
+
+import json
+import ntpath
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from harness import assert_same_values, local_s3, started, write_model, write_study
+
+import blscore
+import blsflow
+from blsflow._store._location import local_path, relative_key
+
+RICH = {"top": "record = ['points', 'best_error']", "rest": "budget = 9"}
+
+
+def cut(file):
+    Path(file).write_bytes(Path(file).read_bytes()[:20])
+
+
+DAMAGE = {
+    "a chunk removed": lambda: shutil.rmtree("out.zarr/error/c"),
+    "an array removed": lambda: shutil.rmtree("out.zarr/best_error"),
+    "a chunk cut": lambda: cut("out.zarr/n/c/0/0/0"),
+    "a chunk emptied": lambda: Path("out.zarr/points/c/1/0/0/0/0").write_bytes(b""),
+    "the status cut": lambda: cut("out.zarr/status/c/0/0/0"),
+}
+
+
+@pytest.mark.parametrize("name", DAMAGE)
+def test_every_reader_notices_damage_and_a_run_mends_it(run, bls, name):
+    whole = run(write_study(**RICH))
+    DAMAGE[name]()
+    with pytest.warns(blscore.BlsWarning, match="is damaged"):
+        seen = blsflow.open_results("out.zarr").load()
+    assert (seen.status == 0).any()
+    assert (seen.z.notnull() == (seen.status == 1)).all()
+    status, out, _ = bls("status", "out.zarr")
+    assert (status, "(damaged" in out) == (1, True)
+    assert bls("summary", "out.zarr")[0] == 2
+    bls("report", "out.zarr")
+    assert "is damaged" in Path("report.html").read_text("utf-8")
+    assert_same_values(run("study.toml"), whole)
+    assert_same_values(xr.open_zarr("out.zarr").load(), whole)
+
+
+@pytest.mark.parametrize("key", ["degree/c/0", "method/c/0", "m/c/0", "delta/c/0", "trial/c/0"])
+def test_a_lost_coordinate_is_refused_and_then_restored_without_recomputing(run, key):
+    whole = run(write_study())
+    cut(f"out.zarr/{key}")
+    with pytest.raises(ValueError, match="damaged"):
+        blsflow.open_results("out.zarr")
+    xr.testing.assert_equal(run("study.toml"), whole)
+
+
+@pytest.mark.parametrize("key", ["zarr.json", "degree/c/0"])
+def test_late_metadata_from_a_driver_that_lost_its_lease_mislabels_nothing(run, key):
+    run(write_study(degree=[2]))
+    shutil.copytree("out.zarr", "stale.zarr")
+    run(write_study(degree=[2, 6]), "stale.zarr")
+    run(write_study(degree=[2, 8, 6]))
+    shutil.copy(f"stale.zarr/{key}", f"out.zarr/{key}")
+    with pytest.raises(ValueError, match="damaged"):
+        blsflow.open_results("out.zarr")
+    assert_same_values(run("study.toml"), run("study.toml", "fresh.zarr"))
+
+
+def test_results_are_read_where_they_were_opened(client):
+    """Only this process can see a store in memory."""
+    study, store = blsflow.Study.from_file(write_study()), "memory://stores/hidden.zarr"
+    script = f"""if True:
+        import blsflow, distributed
+        with distributed.Client({client.scheduler.address!r}):
+            results = blsflow.run(blsflow.Study.from_file("study.toml"), {store!r})
+            print(results.error.values.tolist())
+    """
+    printed = subprocess.check_output([sys.executable, "-c", script])
+    expected = blsflow.run(study, "out.zarr", client=client)
+    assert json.loads(printed) == expected.error.values.tolist()
+    opened = blsflow.open_results("out.zarr")
+    shutil.rmtree("out.zarr/z/c")
+    with pytest.raises(ValueError, match="damaged since"):
+        opened.z.load()
+    blsflow.run(study, "out.zarr", client=client, overwrite=True)
+    with pytest.raises(ValueError, match="replaced"):
+        opened.n.load()
+
+
+def test_overwrite_replaces_only_a_store_and_failures_need_none(run, bls):
+    Path("folder").mkdir()
+    Path("folder/thesis.tex").touch()
+    assert bls("run", write_study(), "-o", "folder", "--overwrite")[0] == 2
+    assert bls("run", write_study(function=write_model("return 1 / 0"), trials=1))[0] == 1
+    assert bls("run", write_study(function=write_model("return x[:, 0]"), **RICH))[0] == 0
+    Path("small.zarr/notes.txt").write_text("mine")
+    assert bls("run", write_study(degree=[3], seed=5), "--overwrite")[0] == 0
+    assert_same_values(xr.open_zarr("small.zarr").load(), run("study.toml"))
+    assert Path("small.zarr/notes.txt").read_text() == "mine"
+
+
+def test_a_dry_run_counts_what_is_lacking_and_writes_nothing(bls):
+    status, out, _ = bls("run", write_study(), "--dry-run")
+    assert (status, "24 trials to run" in out, os.listdir()) == (0, True, ["study.toml"])
+    bls("run", "study.toml")
+    out = bls("run", write_study(degree=[2, 4, 5], trials=5000), "--dry-run")[1]
+    assert "29,976 trials to run" in out
+    bls("run", write_study(method=["owls"], trials=3000), "-o", "large.zarr")
+    size = sum(file.stat().st_size for file in Path("large.zarr").rglob("*") if file.is_file())
+    stated = bls("run", "study.toml", "--dry-run", "-o", "large.zarr")[1].split()[-2]
+    assert float(stated) * 1e6 == pytest.approx(size, rel=0.5)
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_zipped_store_opens_by_its_name(run, bls, inside):
+    whole = run(write_study())
+    shutil.make_archive("s", "zip", *((".", "out.zarr") if inside else ("out.zarr",)))
+    xr.testing.assert_equal(blsflow.open_results("s.zip"), whole)
+    assert bls("status", "s.zip")[0] == 0
+    assert "only be read" in bls("run", "study.toml", "-o", "s.zip")[2]
+
+
+@pytest.mark.parametrize(
+    "name", [r"C:\Users\me\s.zarr", "C:/Users/me/s.zarr/", r"\\server\share\s.zarr"]
+)
+def test_windows_paths_match_the_listings_of_fsspec(name):
+    root = local_path(name, ntpath)
+    listed = name.replace("\\", "/").rstrip("/") + "/log/lease"
+    assert relative_key(root, listed) == "log/lease"
+
+
+@pytest.fixture(scope="module")
+def s3():
+    with local_s3() as files:
+        yield files
+
+
+@pytest.mark.xdist_group("s3")
+def test_s3_has_no_new_bucket_no_stale_listing_and_takes_reports(s3, run, bls):
+    status, _, err = bls("run", write_study(), "-o", "s3://resluts/a.zarr")
+    assert (status, "no bucket 'resluts'" in err, s3.exists("resluts")) == (2, True, False)
+    run("study.toml", "s3://results/all/a.zarr")
+    with pytest.raises(ValueError, match="no such store"):
+        blsflow.open_results("s3://results/all/b.zarr")
+    whole = run("study.toml")
+    subprocess.run(
+        [
+            sys.executable,
+            "-c",
+            "import s3fs; s3fs.S3FileSystem().put('out.zarr', 'results/all/b.zarr', True)",
+        ],
+        check=True,
+    )
+    xr.testing.assert_equal(blsflow.open_results("s3://results/all/b.zarr"), whole)
+    assert bls("report", "s3://results/all", "-o", "s3://results/page.html")[0] == 0
+    assert b"2 studies" in s3.cat_file("results/page.html")
+    assert not list(Path().glob("s3*"))
+
+
+SLEEPER = """
+import os, signal, socket, sys
+from zarr.storage import FsspecStore
+from blsflow._cli import main
+
+socket.gethostname, write = lambda: "elsewhere", FsspecStore.set
+
+async def late(store, key, value):
+    if key.startswith("error/c") and not os.path.exists("slept"):
+        open("slept", "w").close()
+        os.kill(os.getpid(), signal.SIGSTOP)
+    await write(store, key, value)
+
+FsspecStore.set = late
+sys.exit(main())
+"""
+
+
+@pytest.mark.xdist_group("s3")
+def test_a_driver_that_wakes_without_its_lease_stops_and_its_damage_is_mended(
+    s3, run, client, monkeypatch
+):
+    monkeypatch.setattr("blsflow._store._lock._PATIENCE_SECONDS", 1.0)
+    store, address = "s3://results/shared.zarr", client.scheduler.address
+    arguments = "run", write_study(trials=10), "-o", store, "--scheduler", address
+    with started(*arguments, program=("-c", SLEEPER)) as first:
+        os.waitpid(first.pid, os.WUNTRACED)
+        whole = run("study.toml", store, trials=25)
+        first.send_signal(signal.SIGCONT)
+        _, err = first.communicate(timeout=60)
+    assert (first.returncode, "was taken over" in err) == (1, True)
+    with pytest.warns(blscore.BlsWarning, match="lost values"):
+        assert np.count_nonzero(blsflow.open_results(store).status) < 100
+    assert_same_values(run("study.toml", store, trials=25), whole)

@@ -1,0 +1,2 @@
+def f(x):
+    return abs(x).sum(axis=1)

@@ -1,0 +1,64 @@
+"""What a run notices beside its results: slow trials, data files, and what computed them."""
+
+import json
+import warnings
+
+import blscore
+
+from .._errors import printable
+from .._progress import duration, say
+from .._store import RunEntry
+from .._study import CheckedStudy, replay_command
+from .._trial import BatchResult, Running
+from ._ledger import Ledger
+
+_OVERDUE_FACTOR, _LEAST_OVERDUE = 10, 15.0  # times the usual, and seconds
+_WITHOUT_A_MEASURE = 600.0  # seconds, while no trial has ended
+
+
+class Overseer:
+    def __init__(self, study: CheckedStudy, ledger: Ledger, entry: RunEntry) -> None:
+        self._study, self._ledger, self._entry = study, ledger, entry
+        self._files: set[str] = set()
+        self._next_notice: dict[tuple[int, int], float] = {}
+
+    def take_note(self, result: BatchResult) -> None:
+        versions, processor = result.platform
+        self._entry.versions = sorted({*self._entry.versions, versions})
+        self._entry.processors = sorted({*self._entry.processors, processor})
+        if result.undeclared and not self._files:
+            self._files = result.undeclared
+            listed = json.dumps(sorted(self._files)[:10], ensure_ascii=False)
+            warnings.warn(
+                "your code uses files that the study does not declare, so a change to them would "
+                f"go unnoticed. Add files = {listed} to [problem], or to Study(...)",
+                blscore.BlsWarning,
+                stacklevel=2,
+            )
+
+    def is_overdue(self, running: Running) -> bool:
+        """If so, it says which trial: at once, and again each time that the wait has doubled."""
+        ledger, key = self._ledger, (running.cell, running.trial)
+        usual = ledger.seconds_each(running.cell)
+        limit = max(_OVERDUE_FACTOR * usual, _LEAST_OVERDUE)
+        if not ledger.is_measured(running.cell):
+            limit = 2 * limit if ledger.has_any_measure else max(limit, _WITHOUT_A_MEASURE)
+        if running.seconds < limit:
+            return False
+        if running.seconds >= self._next_notice.get(key, 0):
+            self._next_notice[key] = 2 * running.seconds
+            cell = ledger.cells[running.cell] | {"trial": running.trial}
+            remedy = (
+                ""
+                if self._study.recipe.timeout
+                else " To end such trials, set timeout in the study."
+            )
+            say(
+                printable(
+                    f"Trial {running.trial} is overdue: it has run for "
+                    f"{duration(running.seconds)}, where {usual:.2g} s is usual. The others go on "
+                    f"wherever a worker is free.{remedy}\n  to debug it: "
+                    f"{replay_command(self._study.source, cell)}"
+                )
+            )
+        return True

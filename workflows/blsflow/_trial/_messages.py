@@ -1,0 +1,45 @@
+"""What a failure is stored as: its error, the user's line, and what a failed program said."""
+
+import subprocess
+import traceback
+from pathlib import Path
+
+from blscore._arguments import ArgumentError
+
+from .._code import is_library_path
+from ._version import PACKAGE_FOLDERS
+
+MAX_MESSAGE_LENGTH = 1000
+_STDERR_LENGTH = 400
+
+
+def failure_message(error: BaseException, stderr: str = "") -> str:
+    """`stderr` is what reached the worker's own during the trial."""
+    ours = tuple(map(str, PACKAGE_FOLDERS))
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((*ours, "<frozen")) and not is_library_path(frame.filename)
+    ]
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    kind = next(each for each in type(error).__mro__ if not issubclass(each, ArgumentError))
+    text = f"{kind.__name__}: {error}"[:MAX_MESSAGE_LENGTH] + place
+    program = failed_program(error)
+    if program:
+        said = program.stderr or stderr or program.output or ""
+        text += stderr_ending(said.decode(errors="replace") if isinstance(said, bytes) else said)
+    return text.encode(errors="backslashreplace").decode()
+
+
+def stderr_ending(said: str) -> str:
+    ending = " | ".join(said[-_STDERR_LENGTH:].strip().splitlines()[-5:])
+    return f"; its stderr ends: {ending}" if ending else ""
+
+
+def failed_program(
+    error: BaseException,
+) -> subprocess.CalledProcessError | subprocess.TimeoutExpired | None:
+    for each in error, error.__cause__, error.__context__:
+        if isinstance(each, subprocess.CalledProcessError | subprocess.TimeoutExpired):
+            return each
+    return None
