@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import bounds
-    from ._adaptive import Approximation, approximate
+    from ._adaptive import Approximation, Learner, approximate, learn
     from ._designs import DesignPlan, build_design, subsample
     from ._errors import BlsWarning, ConditioningError
     from ._fits import (
@@ -38,6 +38,7 @@ __all__ = [
     "Design",
     "DesignPlan",
     "FunctionSpace",
+    "Learner",
     "PolynomialSpace",
     "SobolIndices",
     "Space",
@@ -48,6 +49,7 @@ __all__ = [
     "bounds",
     "build_design",
     "fit",
+    "learn",
     "load",
     "sample_size",
     "stability",
@@ -57,7 +59,7 @@ __version__ = "0.1.0"
 
 # Imported on first use: commands that only read a file or a store need neither SciPy nor numba.
 _FOLDERS = {
-    "_adaptive": ["Approximation", "approximate"],
+    "_adaptive": ["Approximation", "Learner", "approximate", "learn"],
     "_designs": ["DesignPlan", "build_design", "subsample"],
     "_errors": ["BlsWarning", "ConditioningError"],
     "_fits": [

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _arguments
 from .._arguments import DELTA, Floats, Seed
 from .._spaces import PolynomialSpace, basis_of
+from ._evaluator import Evaluator
 from ._grower import Grower
 from ._loop import Approximation, Loop
 from ._runs import Runs
@@ -22,6 +23,8 @@ def approximate(
     known: tuple[ArrayLike, ArrayLike] | None = None,
     correlation: Any = None,
     delta: float = DELTA,
+    vectorized: bool = True,
+    progress: bool | None = None,
     rng: Seed = None,
 ) -> Approximation:
     """Approximate `f` in a polynomial space that grows toward the inputs that matter.
@@ -45,6 +48,8 @@ def approximate(
         `tolerance`, or both.
     known
         Points and values that were evaluated before.
+    vectorized, progress
+        As for `learn`.
 
     Examples
     --------
@@ -59,5 +64,5 @@ def approximate(
         _arguments.generator(rng),
     )
     runs = Runs(basis_of(space).inputs)
-    loop = Loop(f, runs, tolerance, budget, generator)
+    loop = Loop(Evaluator(f, runs, vectorized, None), runs, tolerance, budget, progress, generator)
     return loop.run(Grower(runs, space, _arguments.fraction("delta", delta), generator), known)

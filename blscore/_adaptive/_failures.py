@@ -43,7 +43,8 @@ class FailureMap:
         self._slopes = _logistic(_features(ranks), self._rest_failed)
         self._tree = spatial.KDTree(ranks[-_MOST_NEIGHBOURS:])
 
-    def is_promising(self, points: Floats) -> NDArray[np.bool_]:
+    def is_promising(self, points: Floats, *, is_wary: bool = False) -> NDArray[np.bool_]:
+        """`is_wary` keeps a distance, for a search that is drawn to where nothing is known."""
         if self.is_empty or self._failed.all():
             return np.ones(len(points), bool)
         is_doomed = self._beyond_edges(points)
@@ -51,7 +52,8 @@ class FailureMap:
             ranks = self._ranks(points)
             neighbours = self._tree.query(ranks, k=2)[1]
             is_doomed |= self._rest_failed[-_MOST_NEIGHBOURS:][neighbours].all(axis=1)
-            is_doomed |= _features(ranks) @ self._slopes > 0
+            usual = special.logit(self._rest_failed.mean())
+            is_doomed |= _features(ranks) @ self._slopes > (min(usual + 0.7, 0) if is_wary else 0)
         return ~is_doomed
 
     def in_words(self) -> str:

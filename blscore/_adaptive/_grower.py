@@ -1,8 +1,8 @@
 """The strategy of `approximate`: grow a space, and keep its design stable.
 
 The space that chooses the points always grows, since a function can hide its detail at any
-degree. The fit uses only as much of that space as helps. With the same weights, a part of a space
-has no larger Z than the whole.
+degree. It takes the functions that a learned model expects most of. The fit uses only as much of
+that space as helps. With the same weights, a part of a space has no larger Z than the whole.
 """
 
 import math
@@ -11,16 +11,17 @@ import numpy as np
 
 from .._arguments import Floats, Ints
 from .._fits import Surrogate, least_squares, share_from_inputs, z_of_rows
+from .._learning import Model
 from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
 from ._failures import FailureMap
-from ._growth import grown
 from ._loop import variance_of
 from ._nested import stable_size, useful_size
 from ._runs import Runs
 from ._stable import Pool, weighted_rows
 
 _GROWTH = 0.4  # new functions in a step, as a share of those there are
-_MAX_DIM, _MAX_DEGREE = 1000, 100
+_MAX_DIM = 1000
+_MOST_STUDIED = 600  # runs, from which the order of the functions is learned
 _MAX_REPAIRS = 8  # rounds of replacements for failed runs, in one step
 _LARGE = 150  # a space that needs more functions converges slowly, and gains from spare points
 _PATIENCE = 3  # steps without gain, after which a large space takes yet more spare points
@@ -33,13 +34,14 @@ class Grower:
         self, runs: Runs, space: PolynomialSpace, delta: float, rng: np.random.Generator
     ) -> None:
         self._runs, self._delta, self._rng = runs, delta, rng
-        self._caps = [each.usable_degree(_MAX_DEGREE) for each in runs.inputs.measures]
+        self._model, self._linear = Model(runs.inputs, rng), space.indices
         self._indices, self._linear_size = space.indices, space.dim  # of the next fit
         self._used = np.empty(0, np.int64)  # with discrete inputs, a design may repeat a row
         self._share = 0.0
-        self._explored: Surrogate | None = None  # the last stable fit in the whole space
+        self._explored: Ints | None = None  # the last indices that had a stable design
+        self._fitted = self._ranking = space.indices  # those of the surrogate; all, best first
         self._repairs = self._idle_steps = self._runs_at_gain = self._n_unsupported = 0
-        self._is_short_step = False
+        self._is_short_step, self._studied = False, 0
         self.surrogate: Surrogate | None = None
         self.error = math.inf
 
@@ -56,16 +58,14 @@ class Grower:
         nothing, failures = self._runs.points[:0], FailureMap(self._runs)
         if self._explored is None:
             return self._first_points(allowance, failures)
-        explored = basis_of(self._explored.space).as_products(self._explored.coefficients)
-        assert explored is not None
-        if len(self._indices) > len(explored[0]) and self._repairs <= _MAX_REPAIRS:
+        if len(self._indices) > len(self._explored) and self._repairs <= _MAX_REPAIRS:
             repair = self._complete(self._pool(self._indices, failures), 1, allowance)
             if repair is not None:
                 return repair
-        self._indices, self._repairs = explored[0], 0
+        self._indices, self._repairs = self._explored, 0
         if allowance == math.inf and self._has_given_up():
             return nothing
-        points = self._grow(explored[1], allowance, failures)
+        points = self._grow(allowance, failures)
         if points is not None:
             return points
         if self._runs.is_complete or (allowance == math.inf and len(self._indices) >= _MAX_DIM):
@@ -79,6 +79,7 @@ class Grower:
         if not len(self._used):
             self._repairs += 1
             return
+        worthwhile = self._study()
         space = polynomial_space(runs.inputs, self._indices)
         points, values = runs.points[self._used], runs.values[self._used]
         matrix, weights = weighted_rows(basis_of(space), points, self._share)
@@ -87,18 +88,17 @@ class Grower:
             matrix, weights = weighted_rows(basis_of(space), points, share)
         stable = stable_size(matrix, self._delta)
         self._repairs = 0 if stable == space.dim else self._repairs + 1
-        if stable < max(
-            self._linear_size, self.surrogate.space.dim if self._explored and self.surrogate else 0
-        ):
+        needed = self._linear_size if self._explored is None else len(self._fitted)
+        if stable < needed:
             self._take_unstable(matrix, weights, fresh)
             return
         targets = (values.reshape(len(values), -1).T * np.sqrt(weights)).T
         size, residual = useful_size(matrix[:, :stable], targets, len(np.unique(self._used)))
         is_exact = runs.is_complete and stable == len(np.unique(self._used))
-        size = stable if is_exact else max(size, self._linear_size)
+        size = stable if is_exact else max(min(size, worthwhile), self._linear_size)
         better = self._fit(matrix, weights, size)
         if stable == space.dim:
-            self._explored = better if size == stable else self._fit(matrix, weights, stable)
+            self._explored = self._indices
         self._judge(better, fresh, residual)
         self.error = 0.0 if is_exact else self.error
 
@@ -116,14 +116,17 @@ class Grower:
     def _judge(self, better: Surrogate, fresh: Ints, residual: Floats) -> None:
         """The error is the largest of the change, the old fit's miss, and the residual."""
         old, self.surrogate = self.surrogate, better
+        both = np.vstack([self._fitted, self._indices[: better.space.dim]])
+        self._fitted = self._indices[: better.space.dim]
         if old is None:
             return
         has_gained = better.space.dim > old.space.dim
         self._idle_steps = 0 if has_gained else self._idle_steps + 1
         self._runs_at_gain = len(self._runs) if has_gained else self._runs_at_gain
-        change = np.zeros((max(old.space.dim, better.space.dim), np.size(better.mean)))
-        change[: better.space.dim] += better.coefficients.reshape(better.space.dim, -1)
-        change[: old.space.dim] -= old.coefficients.reshape(old.space.dim, -1)
+        places = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+        change = np.zeros((len(both), np.size(better.mean)))
+        change[places[old.space.dim :]] += better.coefficients.reshape(better.space.dim, -1)
+        change[places[: old.space.dim]] -= old.coefficients.reshape(old.space.dim, -1)
         squares = np.maximum(np.square(change).sum(axis=0), residual)
         if len(fresh):
             squares = np.maximum(squares, self._missed(old, fresh) * variance_of(old))
@@ -152,7 +155,26 @@ class Grower:
             )
         return pool.points[: int(min(allowance, self._linear_size))]
 
-    def _grow(self, coefficients: Floats, allowance: float, failures: FailureMap) -> Floats | None:
+    def _study(self) -> int:
+        """Put the functions in the order of their promise. Returns how many are worth fitting."""
+        runs, studied = self._runs, self._studied
+        if studied >= _MOST_STUDIED:
+            return len(self._indices)
+        rows = self._rng.permutation(np.flatnonzero(runs.is_good)[studied:])[
+            : _MOST_STUDIED - studied
+        ]
+        self._studied += len(rows)
+        if len(rows):
+            self._model.add(runs.points[rows], runs.values[rows].reshape(len(rows), -1))
+        indices, count = self._model.ranking()
+        is_nonlinear = indices.sum(axis=1) > 1
+        self._ranking = np.vstack([self._linear, indices[is_nonlinear]])
+        places = {bytes(index): place for place, index in enumerate(self._ranking)}
+        ranks = np.array([places.get(bytes(index), len(places)) for index in self._indices])
+        self._indices = self._indices[np.argsort(ranks, kind="stable")]
+        return int(np.count_nonzero(ranks < self._linear_size + is_nonlinear[:count].sum()))
+
+    def _grow(self, allowance: float, failures: FailureMap) -> Floats | None:
         m = len(self._indices)
         step = max(3, math.ceil(_GROWTH * m))
         count = int(min(step, _MAX_DIM - m, max(allowance, len(self._used) - 2 * m)))
@@ -160,14 +182,14 @@ class Grower:
         if is_idle and len(self._used) < _RUNS_PER_IDLE_FUNCTION * (m + count):
             return None
         while count > 0:
-            indices = grown(self._indices, coefficients, self._caps, count + self._n_unsupported)
+            indices = self._ranking[: m + count + self._n_unsupported]
             pool = self._pool(indices, failures)
-            supported = pool.supported(m)
-            self._n_unsupported = min(len(indices) - len(supported), 2 * step)
+            supported = pool.supported(self._linear_size)
+            self._n_unsupported = min(len(indices) - len(supported), 2 * m)
             if len(supported) < len(indices) or len(indices) > m + count:
                 indices = indices[supported[: m + count]]
                 pool = self._pool(indices, failures)
-            if len(indices) == m:
+            if len(indices) <= m:
                 return None
             # Each step takes a few new points, even if it needs none: they test the last fit.
             least = 2.0

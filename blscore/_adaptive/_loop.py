@@ -1,7 +1,6 @@
 """The loop that asks a strategy for points, evaluates them, and tests a claim of convergence."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,6 +13,7 @@ from .._arguments import Floats, Ints
 from .._errors import warn
 from .._fits import Surrogate
 from .._spaces import basis_of
+from ._evaluator import Evaluator, Reporter
 from ._failures import FailureMap
 from ._runs import Runs
 
@@ -23,12 +23,13 @@ _FIRST_TEST = 16  # points, which are enough to refute most false claims
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """What `approximate` returns. Calling it calls the surrogate.
+    """What `learn` and `approximate` return. Calling it calls the surrogate.
 
     Attributes
     ----------
     surrogate
-        The last fit. Its points have Z ≤ delta, unless a warning said otherwise.
+        The last fit. From `approximate`, its points have Z ≤ delta, unless a warning said
+        otherwise.
     points, values
         Every evaluation. A failed one has NaN values.
     error
@@ -71,19 +72,19 @@ class Strategy(Protocol):
 class Loop:
     def __init__(
         self,
-        f: Callable[..., ArrayLike],
+        evaluator: Evaluator,
         runs: Runs,
         tolerance: float | None,
         budget: int | None,
+        progress: bool | None,
         rng: np.random.Generator,
     ) -> None:
         if tolerance is None and budget is None:
             raise ValueError("tolerance or budget must be given, or there is no place to stop")
-        if not callable(f):
-            raise TypeError(f"f must be a function, got {f!r}")
-        self._f, self._runs, self._rng = f, runs, rng
+        self._evaluator, self._runs, self._rng = evaluator, runs, rng
         self._tolerance = None if tolerance is None else _arguments.fraction("tolerance", tolerance)
         self._allowance = math.inf if budget is None else _arguments.integer("budget", budget, 1)
+        self._reporter, self._spent, self._error = Reporter(progress, self._allowance), 0, math.inf
         self._tested = 0  # fresh points that passed a test which the budget then cut short
 
     def run(self, strategy: Strategy, known: Any) -> Approximation:
@@ -102,6 +103,7 @@ class Loop:
             failure.add_note("The evaluations so far are in this exception's attribute `known`.")
             raise
         error = strategy.error if confirmed is None else confirmed
+        self._reporter.report(self._spent, error, is_last=True)
         self._warn(strategy, converged=confirmed is not None)
         points, values = map(_arguments.read_only, (self._runs.points, self._runs.values))
         return Approximation(strategy.surrogate, points, values, error, confirmed is not None)
@@ -109,7 +111,8 @@ class Loop:
     def _iterate(self, strategy: Strategy) -> float | None:
         """The error that confirmed the tolerance, if one did."""
         while True:
-            # The estimate errs on the high side, so a test may pass before it says so.
+            self._error = strategy.error if self._reporter.is_on else math.inf
+            # The estimate may be on the high side, so a test may pass before it says so.
             is_last_chance = TEST_POINTS <= self._allowance < 2 * TEST_POINTS
             if self._is_near(strategy, 2 if is_last_chance else 1):
                 confirmed = self._test(strategy)
@@ -167,16 +170,9 @@ class Loop:
 
     def _evaluate(self, points: Floats) -> Ints:
         """The rows of these points. None is evaluated twice."""
-        new = self._runs.unseen(points)
-        if len(new):
-            values = _arguments.real_array("the values of f", self._f(new.copy()))
-            if values.shape[:1] != (len(new),):
-                raise ValueError(
-                    f"values must have shape ({len(new)},) or ({len(new)}, k), got {values.shape}: "
-                    f"f is given all of {len(new)} points at once, with input k in x[:, k]"
-                )
-            self._runs.add(new, values, "points")
-            self._allowance -= len(new)
+        for count in self._evaluator.evaluate(self._runs.unseen(points)):
+            self._allowance, self._spent = self._allowance - count, self._spent + count
+            self._reporter.report(self._spent, self._error)
         return self._runs.rows_of(points)
 
     def _warn(self, strategy: Strategy, *, converged: bool) -> None:

@@ -66,10 +66,11 @@ class Runs:
         self.values = np.concatenate([self.values, results])
         return rows
 
-    def unseen(self, points: Floats) -> Floats:
-        """Those of the points that have not been run, each once."""
+    def unseen(self, points: Floats, others: Floats | None = None) -> Floats:
+        """Those of the points that have not been run, and are not among `others`; each once."""
         first = {key: row for row, key in reversed(list(enumerate(_keys(points))))}
-        return points[sorted(row for key, row in first.items() if key not in self._rows)]
+        taken = self._rows.keys() | set(_keys(others)) if others is not None else self._rows
+        return points[sorted(row for key, row in first.items() if key not in taken)]
 
     def rows_of(self, points: Floats) -> Ints:
         return np.array([self._rows[key] for key in _keys(points)], dtype=np.int64)

@@ -4,13 +4,14 @@ from ._best import BestApproximation, best_approximation
 from ._design import Design, fit, weighted_design
 from ._least_squares import least_squares
 from ._stability import MAX_RESAMPLES, chernoff_rate, sample_size, stability, z_of_rows
-from ._surrogate import SobolIndices, Surrogate, load
+from ._surrogate import LeaveOneOut, SobolIndices, Surrogate, load
 from ._weights import mixture_weights, share_from_inputs, warn_if_unsuited
 
 __all__ = [
     "MAX_RESAMPLES",
     "BestApproximation",
     "Design",
+    "LeaveOneOut",
     "SobolIndices",
     "Surrogate",
     "best_approximation",

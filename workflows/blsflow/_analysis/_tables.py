@@ -137,7 +137,8 @@ def _estimates(summary: xr.Dataset, title: str, variable: str, columns: dict[str
 
 def _keys(summary: xr.Dataset) -> list[str]:
     keys = list(map(str, summary["done"].dims))
-    keys.insert(keys.index("degree") + 1 if "degree" in keys else 0, "m")
+    if summary["m"].notnull().any():  # a study of learned spaces has none
+        keys.insert(keys.index("degree") + 1 if "degree" in keys else 0, "m")
     return keys
 
 

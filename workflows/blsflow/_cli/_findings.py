@@ -30,6 +30,7 @@ def findings(surrogate: blscore.Surrogate, more: str) -> tuple[list[Table], list
         warnings.simplefilter("always", blscore.BlsWarning)
         errors = surrogate.loo_error
     deviations, remarks = np.sqrt(surrogate.variance), []
+    is_learned = surrogate.z == math.inf
     if np.isnan(errors).any():
         remarks.append(f"No error estimate: no run can be spared. For one, run: {more} --n-min 2m")
     elif doubts:
@@ -41,7 +42,8 @@ def findings(surrogate: blscore.Surrogate, more: str) -> tuple[list[Table], list
     elif (errors > _POOR * deviations + 1e-9 * np.abs(surrogate.mean)).any():
         remarks.append(
             "The error is large beside the standard deviation, which is therefore too low, and the "
-            "indices rough. Unless the results are noisy, raise the degree."
+            "indices rough. Unless the results are noisy, "
+            + ("add runs." if is_learned else "raise the degree.")
         )
     mark = " (means little)" if doubts else ""
     columns = zip(surrogate.output_names, surrogate.mean, deviations, errors, strict=True)
@@ -49,7 +51,8 @@ def findings(surrogate: blscore.Surrogate, more: str) -> tuple[list[Table], list
         [name, f"{mean:.6g}", f"{std:.6g}", "-" if math.isnan(error) else f"{error:.3g}{mark}"]
         for name, mean, std, error in columns
     ]
-    tables = [Table("Moments", ["result", "mean", "std", "leave-one-out RMS error"], rows)]
+    heading = f"{'estimated' if is_learned else 'leave-one-out'} RMS error"
+    tables = [Table("Moments", ["result", "mean", "std", heading], rows)]
     try:
         sobol = surrogate.sobol_indices()
     except ValueError as error:

@@ -15,9 +15,10 @@ from blscore._arguments import Floats
 from .. import _files, _values
 from .._errors import InputError, RunError, located, printable
 from .._progress import say
-from .._study import read_problem
+from .._study import Problem, read_problem
 from .._trial import Size, checked_setting
 from ._findings import findings, verdict, weights_in_words
+from ._learning_commands import learned_fit, next_batch
 from ._runs import RunTable, read_points, read_runs
 
 # Subsampling stops just below its bound on Z, which a table's rounding could then cross.
@@ -26,23 +27,56 @@ _ROOM_FOR_ROUNDING = 0.99
 
 def design(arguments: Namespace) -> int:
     _files.require_new(arguments.output)
-    space, seed, settings, spaces = read_problem(Path(arguments.problem))
-    say(printable(spaces.in_words()))
+    problem = _with_flags(_read(arguments.problem), arguments)
+    space, runs = problem.space, None
+    if arguments.have:
+        runs = read_runs(arguments.have, space, arguments.outputs)
+        # A column that is mostly empty is not a reason to run everything again.
+        runs = runs.only(2 * runs.counts >= runs.counts.max(initial=0))
+    if problem.is_learned:
+        new = next_batch(problem, runs if runs and runs.names else None)
+        outcome = "the degree will be learned" if len(new) else "every value of the inputs"
+    else:
+        new, outcome = _stable_points(arguments.problem, problem, runs)
+    have = 0 if runs is None else int(np.count_nonzero(~np.isnan(runs.values).any(axis=1)))
+    if not len(new):
+        say(f"No more points are needed: the {have} runs give {outcome}.")
+        return 0
+    _files.write_table(arguments.output, space.input_names, new.tolist())
+    addition = f", to add to {have} runs" if have else ""
+    where = "stdout" if arguments.output == "-" else arguments.output
+    say(f"Wrote {len(new)} points to {where}{addition}; {outcome}.")
+    files = shlex.join([arguments.problem, *(arguments.have or []), where])
+    say(f"Add a column for each result, then: bls fit {files}")
+    return 0
+
+
+def _read(file: str) -> Problem:
+    problem = read_problem(Path(file))
+    say(printable(problem.spaces.in_words()))
+    return problem
+
+
+def _with_flags(problem: Problem, arguments: Namespace) -> Problem:
+    settings = problem.settings
     if arguments.budget is not None:
         settings = dataclasses.replace(settings, budget=_size("--budget", arguments.budget))
     if arguments.n_min is not None:
         settings = dataclasses.replace(settings, n_min=_size("--n-min", arguments.n_min))
-    seed = seed if arguments.seed is None else _values.seed("--seed", arguments.seed)
-    entropy, keep = [seed], None
-    if arguments.have:
-        runs = read_runs(arguments.have, space, arguments.outputs)
-        # A column that is mostly empty is not a reason to run everything again.
-        points, values, _ = runs.only(2 * runs.counts >= runs.counts.max(initial=0))
-        keep = _in_order(points[~np.isnan(values).any(axis=1)])
+    seed = problem.seed if arguments.seed is None else _values.seed("--seed", arguments.seed)
+    return problem._replace(settings=settings, seed=seed)
+
+
+def _stable_points(file: str, problem: Problem, runs: RunTable | None) -> tuple[Floats, str]:
+    """The points that a stable design lacks, and words on it."""
+    space, settings = problem.space, problem.settings
+    entropy, keep = [problem.seed], None
+    if runs is not None:
+        keep = _in_order(runs.points[~np.isnan(runs.values).any(axis=1)])
         # Another stream than before, or the run that failed would be proposed again.
-        entropy.append(zlib.crc32(_in_order(points).tobytes()) + 1)
+        entropy.append(zlib.crc32(_in_order(runs.points).tobytes()) + 1)
     have = 0 if keep is None else len(keep)
-    with located(arguments.problem):
+    with located(file):
         delta = _values.fraction("design.delta", settings.delta)
         is_enough = (
             keep is not None and have >= space.dim and blscore.stability(space, keep) <= delta
@@ -57,21 +91,10 @@ def design(arguments: Namespace) -> int:
                 made = blscore.build_design(space, settings.method, **options, keep=keep, rng=rng)
         except blscore.ConditioningError as error:
             raise RunError(str(error)) from None
-    new = made.points[have:]
-    outcome = verdict(space, made.z, delta)
-    if not len(new):
-        say(f"No more points are needed: the {have} runs give {outcome}.")
-        return 0
-    _files.write_table(arguments.output, space.input_names, new.tolist())
-    addition = f", to add to {have} runs" if have else ""
-    where = "stdout" if arguments.output == "-" else arguments.output
-    say(f"Wrote {len(new)} points to {where}{addition}; {outcome}.")
     repeats = len(made.points) - len(np.unique(made.points, axis=0))
-    if repeats:
+    if repeats and len(made.points) > have:
         say(f"{repeats} rows are repeats. Keep them, as weights, and copy their results.")
-    files = shlex.join([arguments.problem, *(arguments.have or []), where])
-    say(f"Add a column for each result, then: bls fit {files}")
-    return 0
+    return made.points[have:], verdict(space, made.z, delta)
 
 
 def fit(arguments: Namespace) -> int:
@@ -79,8 +102,8 @@ def fit(arguments: Namespace) -> int:
         blscore.load(arguments.output)  # an earlier model may be replaced
     except (ValueError, OSError):
         _files.require_new(arguments.output)
-    space, _, settings, spaces = read_problem(Path(arguments.problem))
-    say(printable(spaces.in_words()))
+    problem = _read(arguments.problem)
+    space, settings = problem.space, problem.settings
     runs = read_runs(arguments.results, space, arguments.outputs)
     if not runs.names:
         raise InputError(f"{arguments.results[0]}: no column beside the inputs holds a number")
@@ -88,17 +111,28 @@ def fit(arguments: Namespace) -> int:
         ["bls", "design", arguments.problem, "--have", *arguments.results, "-o", "more.csv"]
     )
     runs = _with_enough_rows(runs, space.dim, more, are_named=bool(arguments.outputs))
-    with located(arguments.results[0]):
+    if problem.is_learned:
+        surrogate, error = learned_fit(problem, runs)
+        print(f"{runs.counts.max()} runs, {surrogate.space.dim} learned terms, no certificate")
+        print(
+            f"The error is about {error:.2g} of the standard deviation, judging by runs held back."
+        )
+    else:
         weights = "uniform" if settings.method == "sls" else "auto"
-        made = blscore.Design.from_points(space, runs.points, weights=weights, delta=settings.delta)
-        surrogate = dataclasses.replace(made.fit(runs.values), output_names=tuple(runs.names))
-    print(f"{runs.counts.max()} runs, {verdict(space, surrogate.z, settings.delta)}")
-    print(weights_in_words(made))
+        with located(arguments.results[0]):
+            made = blscore.Design.from_points(
+                space, runs.points, weights=weights, delta=settings.delta
+            )
+            surrogate = dataclasses.replace(made.fit(runs.values), output_names=tuple(runs.names))
+        print(f"{runs.counts.max()} runs, {verdict(space, surrogate.z, settings.delta)}")
+        print(weights_in_words(made))
     tables, remarks = findings(surrogate, more)
     print(*(f"\n{table}" for table in tables), sep="\n", flush=True)
     for remark in remarks:
         say(printable(remark))
-    if surrogate.z > settings.delta:
+    if problem.is_learned:
+        say(f"For the next batch: {more}")
+    elif surrogate.z > settings.delta:
         say(f"To get the points that make it stable: {more}")
     with located(arguments.output):
         surrogate.save(arguments.output)

@@ -2,6 +2,8 @@
 
 import blscore
 
+from .._trial import Experiment
+
 BATCH_SECONDS = 2.0  # a task costs the driver tens of milliseconds
 
 
@@ -12,7 +14,10 @@ def search_seconds(plan: blscore.DesignPlan, space: blscore.Space) -> float:
     return plan.n_candidates * (overhead + plan.n * per_point)
 
 
-def trial_seconds(method: str, plan: blscore.DesignPlan | None, space: blscore.Space) -> float:
+def trial_seconds(experiment: Experiment, plan: blscore.DesignPlan | None) -> float:
+    method, space = experiment.method.name, experiment.space
+    if experiment.method.is_adaptive:
+        return 0.015 * experiment.options["budget"] + 6e-5 * experiment.options["budget"] ** 2
     seconds = 5e-4 + 1e-6 * space.dim**2
     if plan is None:
         return seconds

@@ -19,7 +19,7 @@ _TOLERANCE, _ROUNDING = 1e-6, 1e-11  # relative; and an error too small to be re
 
 
 class Check:
-    """It takes a quick trial, and not one of x-bls if it can: that search follows the rounding."""
+    """It takes a quick trial, and if it can, not of a method whose path depends on rounding."""
 
     def __init__(
         self, study: CheckedStudy, ledger: Ledger, writer: Writer, entry: RunEntry
@@ -46,10 +46,17 @@ class Check:
         return Job(_trial.run_batch, arguments, self._compare, self._give_up, is_overdue=is_overdue)
 
     def _cost(self, trial: tuple[int, int]) -> tuple[bool, float]:
-        return self._exchanges(trial[0]), self._stored("seconds", *trial)
+        return self._may_wander(trial[0]), self._stored("seconds", *trial)
 
-    def _exchanges(self, cell: int) -> bool:
-        return self._ledger.experiment(cell).method.name == "x-bls"
+    def _may_wander(self, cell: int) -> bool:
+        method = self._ledger.experiment(cell).method
+        return method.name == "x-bls" or method.is_adaptive
+
+    def _has_wandered(self, cell: int, pairs: dict[str, tuple[float, float]]) -> bool:
+        if self._ledger.experiment(cell).method.is_adaptive:  # its points follow the values
+            low, high = sorted(pairs["error"])
+            return not high > 10 * low
+        return self._may_wander(cell) and not _agree(*pairs["z"])
 
     def _stored(self, name: str, cell: int, trial: int) -> float:
         return float(self._writer.read_cell(name, cell, trial + 1, trial)[0])
@@ -72,7 +79,7 @@ class Check:
         differing = [name for name in names if not _agree(*pairs[name])]
         if not differing:
             self._entry.check = f"{which} came out the same"
-        elif self._exchanges(cell) and "z" in differing:
+        elif self._has_wandered(cell, pairs):
             self._entry.check = f"{which} took another path in its search, so it shows nothing"
         else:
             old, new = pairs[differing[0]]

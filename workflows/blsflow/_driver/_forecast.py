@@ -43,7 +43,7 @@ def _for_cell(
 ) -> CellForecast:
     experiment = Experiment(study.recipe, cell)
     plan = experiment.plan(0)
-    each = _dispatch.trial_seconds(experiment.method.name, plan, experiment.space)
+    each = _dispatch.trial_seconds(experiment, plan)
     status, values = np.zeros(study.trials, np.int8), np.full(study.trials, np.nan)
     found = _selected(results, cell)
     if found is not None:
@@ -65,7 +65,8 @@ def _for_cell(
         lacking=lacking,
         seconds=lacking * each,
         is_measured=bool((status == DONE).any()),
-        points=(plan.n if plan else experiment.space.dim) + experiment.settings.n_test,
+        points=experiment.options.get("budget", plan.n if plan else experiment.space.dim)
+        + experiment.settings.n_test,
     )
 
 

@@ -33,9 +33,7 @@ class Ledger:
             if self.left[cell]:
                 experiment = self.experiment(cell)
                 plan = experiment.plan(0)
-                self._guess[cell] = _dispatch.trial_seconds(
-                    experiment.method.name, plan, experiment.space
-                )
+                self._guess[cell] = _dispatch.trial_seconds(experiment, plan)
                 self.is_heavy[cell] = _dispatch.is_heavy(plan, experiment.space)
 
     def experiment(self, cell: int) -> Experiment:

@@ -21,10 +21,12 @@ def error(results: xr.Dataset, x: str = "m", *, ax: Axes | None = None) -> Axes:
     """The median error, in a band from 10% to 90%, against ``"m"`` or the evaluations ``"n"``.
 
     If the best possible error was recorded, it is drawn against m, and the error by quadrature
-    is preferred to the one on test points.
+    is preferred to the one on test points. If the budget is what was swept, x is always n.
     """
     name = "quadrature_error" if "quadrature_error" in results else "error"
-    ax = against(results, name, _values.choice("x", x, ["m", "n"]), ax=ax)
+    x = _values.choice("x", x, ["m", "n"])
+    x = "n" if _style.cost_dimension(results) == "budget" else x
+    ax = against(results, name, x, ax=ax)
     if "best_error" in results and x == "m" and "index_set" not in results.dims:
         others = [dim for dim in results["best_error"].dims if dim != "degree"]
         values = results["best_error"].stack(all=others).transpose(..., "all").values
@@ -45,7 +47,7 @@ def against(
     numeric = [str(dim) for dim in results["status"].dims if results[dim].dtype.kind in "if"]
     _values.choice("y", y, [name for name in variables if name != "status"])
     _values.choice("x", x, ["m", "n", *(dim for dim in numeric if dim != "trial")])
-    ax, along = _axes(ax), "degree" if x in ("m", "n") else x
+    ax, along = _axes(ax), {"m": "degree", "n": _style.cost_dimension(results)}.get(x, x)
     for each in _style.series(results, {along}):
         low, middle, high = _quantiles(_by_trial(each.results[y]), [0.1, 0.5, 0.9]).T
         if x == "n":

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from .._store import stored_study
+from .._trial import ADAPTIVE_METHODS
 
 # Paul Tol's "muted" scheme, which stays distinct under colour blindness. Markers repeat it.
 _METHODS = {
@@ -17,13 +18,15 @@ _METHODS = {
     "c-bls": ("#117733", "s"),
     "s-bls": ("#CC6677", "D"),
     "x-bls": ("#000000", "*"),
+    "learn": ("#EE7733", "P"),
+    "approximate": ("#0077BB", "h"),
     "gauss": ("#DDCC77", "^"),
     "leja": ("#882255", "<"),
     "fekete": ("#44AA99", ">"),
     "magic": ("#AA4499", "X"),
 }
 # Okabe and Ito's, for the user's own methods.
-_OTHERS = [("#E69F00", "P"), ("#0072B2", "h"), ("#D55E00", "d"), ("#777777", "H")]
+_OTHERS = [("#E69F00", "8"), ("#56B4E9", "+"), ("#D55E00", "d"), ("#777777", "H")]
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))]
 MAX_SERIES = 24
 
@@ -59,11 +62,23 @@ def series(results: xr.Dataset, along: set[str]) -> Iterator[Series]:
     for values in combinations:
         chosen = results.sel(dict(zip(dims, values, strict=True)))
         label, method = method_of(chosen)
+        cell = dict(zip(dims, values, strict=True))
+        degree = cell.pop("degree", None) if method in ADAPTIVE_METHODS else None
+        if degree is not None and degree != results["degree"].values[0]:
+            continue  # it changes nothing for them
         colour, marker = _METHODS.get(method) or _OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)]
-        rest = [f"{dim} = {v}" for dim, v in zip(dims, values, strict=True) if dim != "method"]
+        rest = [f"{dim} = {v}" for dim, v in cell.items() if dim != "method"]
         dashes = _DASHES[used.count(colour) % len(_DASHES)]
         yield Series(chosen, literal(", ".join([label, *rest])), colour, marker, dashes)
         used.append(colour)
+
+
+def cost_dimension(results: xr.Dataset) -> str:
+    """The swept key along which the number of evaluations grows."""
+    methods = stored_study(results.attrs)["methods"].values()
+    has_adaptive = any(each["method"] in ADAPTIVE_METHODS for each in methods)
+    is_by_budget = "budget" in results.dims and (has_adaptive or "degree" not in results.dims)
+    return "budget" if is_by_budget else "degree"
 
 
 def method_of(results: xr.Dataset) -> tuple[str, str]:

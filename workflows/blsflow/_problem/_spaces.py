@@ -32,10 +32,20 @@ class Spaces:
         return len(json.loads(self.inputs))
 
     def build(self, degree: int | None, index_set: str | list[list[int]]) -> blscore.Space:
+        """Without a space, that of the constants, which still knows the inputs."""
+        degree = degree if self.has_space(degree, index_set) else 0
         return _build(self, degree, json.dumps(index_set))
 
     def of_degree(self, degree: int) -> blscore.Space:
         return self.build(degree, "total_degree")
+
+    def laws(self) -> tuple[dict[str, Any], Any]:
+        """The inputs and their correlation, as the core takes them."""
+        return distributions(json.loads(self.inputs)), json.loads(self.correlation)
+
+    def has_space(self, degree: int | None, index_set: str | list[list[int]]) -> bool:
+        """If not, the space is to be learned."""
+        return degree is not None or self.basis is not None or not isinstance(index_set, str)
 
     def in_words(self) -> str:
         return inputs_in_words(json.loads(self.inputs))
@@ -62,7 +72,7 @@ def parse_spaces(problem: Mapping[str, Any], folder: Path, *, in_file: bool) -> 
 
 @functools.lru_cache(maxsize=256)
 def _build(spaces: Spaces, degree: int | None, index_set: str) -> blscore.Space:
-    laws, correlation = distributions(json.loads(spaces.inputs)), json.loads(spaces.correlation)
+    laws, correlation = spaces.laws()
     if spaces.basis is None:
         return blscore.PolynomialSpace(
             laws, degree, index_set=json.loads(index_set), correlation=correlation

@@ -14,6 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .. import _plots
+from .._plots import cost_dimension
 from .._study import cell_text
 
 _MOST_PANELS, _MOST_LINES = 8, 10
@@ -31,6 +32,11 @@ def for_results(results: xr.Dataset) -> Iterator[Image]:
     has_error = bool(results[error].notnull().any())
     if "points" in results:
         yield from _panels(results, set(), 1, "Sorted points", _plots.points)
+        return
+    if has_error and cost_dimension(results) == "budget":
+        yield from _panels(
+            results, {"budget"}, _MOST_LINES, f"Error for its cost: {_BAND}", _plots.error
+        )
         return
     if "degree" in dims:
         if has_error:

@@ -25,7 +25,7 @@ import blscore
 from .._errors import InputError
 from .._problem import Spaces
 from .._study import Description
-from .._trial import MEANINGS, OPTIONAL, PENDING, dimension_name
+from .._trial import MEANINGS, OPTIONAL, PENDING, Cell, dimension_name
 from ._guarded import GuardedStore
 from ._history import HISTORY
 from ._layout import (
@@ -202,9 +202,12 @@ def _coordinates(study: Description, axes: dict[str, list[Any]], spaces: Spaces)
         return dims, np.reshape(values, [len(axes[key]) for key in dims])
 
     methods = study["methods"]
-    coordinates["m"] = over(
-        ("degree", "index_set"), lambda cell: spaces.build(cell["degree"], cell["index_set"]).dim
-    )
+
+    def dimension(cell: Cell) -> float:
+        space = cell["degree"], cell["index_set"]
+        return spaces.build(*space).dim if spaces.has_space(*space) else math.nan
+
+    coordinates["m"] = over(("degree", "index_set"), dimension)
     if "delta" not in axes:
         coordinates["delta"] = over(
             ("method",), lambda cell: methods[cell["method"]].get("delta", cell["delta"])

@@ -75,7 +75,7 @@ def has_sound_coordinates(root: zarr.Group, study: Description) -> bool:
         if not is_known or found != recorded.get(key, found)[: len(found)]:
             return False
     m, delta, trial = (np.asarray(array(root, name)[...]) for name in ("m", "delta", "trial"))
-    return bool((m >= 1).all() and (delta > 0).all() and (np.diff(trial) == 1).all())
+    return bool(not (m < 1).any() and (delta > 0).all() and (np.diff(trial) == 1).all())
 
 
 def labels(values: list[Any]) -> list[Any]:

@@ -1,7 +1,7 @@
 """Study and problem files: read, checked in full, and described for a store."""
 
 from ._checked import CheckedStudy, Description
-from ._problem_file import read_problem
+from ._problem_file import Problem, read_problem
 from ._reading import read_study_file
 from ._replay import replay, replay_with_record
 from ._study import Study, checked_study
@@ -11,6 +11,7 @@ __all__ = [
     "MAX_RECORDS",
     "CheckedStudy",
     "Description",
+    "Problem",
     "Study",
     "cell_text",
     "check_size",

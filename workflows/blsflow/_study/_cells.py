@@ -7,7 +7,8 @@ from blscore import _arguments
 from blscore._arguments import ArgumentError, nearest
 
 from .._errors import InputError
-from .._trial import Cell, Experiment, Recipe, Settings
+from .._problem import FUNCTIONS
+from .._trial import ADAPTIVE_METHODS, Cell, Experiment, Recipe, Settings
 from ._sweep import cell_text
 
 
@@ -15,6 +16,7 @@ def check_cell(recipe: Recipe, cell: Cell, problem_keys: Collection[str]) -> int
     """Trace a fault to its key. Returns the most points that a design can have, if it is known."""
     try:
         experiment = Experiment(recipe, cell)
+        _check_space(experiment)
         plan, method = experiment.plan(0), experiment.method
         _arguments.fraction("delta", experiment.settings.delta)
         if method.code:
@@ -24,6 +26,24 @@ def check_cell(recipe: Recipe, cell: Cell, problem_keys: Collection[str]) -> int
     except (TypeError, ValueError) as error:
         raise InputError(f"{error}{_where(cell)}") from None
     return experiment.options.get("budget", plan.n if plan else experiment.options.get("n"))
+
+
+def _check_space(experiment: Experiment) -> None:
+    recipe, settings, name = experiment.recipe, experiment.settings, experiment.method.name
+    has_space = recipe.spaces.has_space(settings.degree, settings.index_set)
+    if not experiment.method.is_adaptive:
+        if not has_space:
+            raise ValueError(f"sweep.degree is missing, which {name!r} needs")
+        return
+    is_random = isinstance(recipe.function, str) and FUNCTIONS[recipe.function].is_random
+    if recipe.function is None or is_random or recipe.spaces.basis:
+        raise ValueError(
+            f"the method {name!r} needs a problem.function, in polynomials of its inputs"
+        )
+    if settings.budget is None or (isinstance(settings.budget, str) and not has_space):
+        raise ValueError(f"the method {name!r} needs a budget, as a number of runs")
+    least = recipe.spaces.of_degree(1).dim if name == "approximate" else 1
+    _arguments.integer("budget", experiment.options["budget"], least)
 
 
 def _with_key(
@@ -46,6 +66,7 @@ def _with_key(
 def _label_hint(error: ArgumentError, label: str, recipe: Recipe) -> str:
     """An unknown method may be a slip for one of the study's own labels."""
     labels = [each for each, method in recipe.methods.items() if method.name != each]
+    labels += ADAPTIVE_METHODS
     near = nearest(label, labels)
     return f"; did you mean {near!r}?" if near and not error.has_suggestion else ""
 

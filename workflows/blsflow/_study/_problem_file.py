@@ -20,6 +20,10 @@ class Problem(NamedTuple):
     settings: Settings
     spaces: Spaces
 
+    @property
+    def is_learned(self) -> bool:
+        return not self.spaces.has_space(self.settings.degree, self.settings.index_set)
+
 
 def read_problem(path: Path) -> Problem:
     document = read_toml(path)
@@ -30,10 +34,7 @@ def read_problem(path: Path) -> Problem:
         known = [*SPACE_KEYS, "degree", "index_set", "function"]
         problem = _values.table("problem", document["problem"], known, ["inputs"])
         spaces = parse_spaces(problem, path.parent, in_file=True)
-        if "degree" not in problem and not (
-            spaces.basis or isinstance(problem.get("index_set"), list)
-        ):
-            raise InputError("problem.degree is missing")
+
         settings = Settings(**parse_sweep({}, problem).fixed)
         with located("problem"):
             space = spaces.build(settings.degree, settings.index_set)
@@ -44,4 +45,8 @@ def read_problem(path: Path) -> Problem:
             key: checked_setting(f"design.{key}", key, value) for key, value in design.items()
         }
         seed = _values.seed("seed", document.get("seed", 0))
-        return Problem(space, seed, dataclasses.replace(settings, **options), spaces)
+        made = Problem(space, seed, dataclasses.replace(settings, **options), spaces)
+        for_a_space = sorted((options.keys() - {"budget"}) | (problem.keys() & {"index_set"}))
+        if made.is_learned and for_a_space:
+            raise InputError(f"problem.degree is missing, which {for_a_space[0]} needs")
+        return made

@@ -79,9 +79,6 @@ def parse_sweep(sweep: Any, problem: Mapping[str, Any]) -> Sweep:
             raise InputError(f"{key} takes one value; to sweep it, move it to [sweep]")
         else:
             fixed[name] = checked_setting(key, name, value)
-    is_explicit = "basis" in problem or isinstance(fixed.get("index_set"), list)
-    if "degree" not in swept | fixed and not is_explicit:
-        raise InputError("sweep.degree is missing")
     return Sweep(swept, fixed)
 
 

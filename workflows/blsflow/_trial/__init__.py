@@ -2,7 +2,7 @@
 
 from ._board import Running, board_reader
 from ._experiment import Experiment, Trial
-from ._recipe import Method, Recipe
+from ._recipe import ADAPTIVE_METHODS, Method, Recipe
 from ._sandbox import serve
 from ._settings import (
     DEFAULTS,
@@ -29,6 +29,7 @@ from ._variables import DONE, FAILED, MEANINGS, OPTIONAL, PENDING, RESERVED_NAME
 from ._version import require_version, version
 
 __all__ = [
+    "ADAPTIVE_METHODS",
     "DEFAULTS",
     "DESIGN_KEYS",
     "DONE",

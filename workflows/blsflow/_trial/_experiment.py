@@ -81,7 +81,7 @@ class Experiment:
         self._best: tuple[blscore.Space, blscore.BestApproximation] | None = None
 
     def plan(self, trial: int) -> blscore.DesignPlan | None:
-        """None for a method of the user's, which cannot be split."""
+        """None for a method that cannot be split: an adaptive one, or the user's."""
         return self._plan(self._problem(trial)[0], trial)
 
     def load(self) -> None:
@@ -97,17 +97,19 @@ class Experiment:
 
     def run(self, number: int, winners: Winners = ()) -> Trial:
         space, unchecked = self._problem(number)
-        design = self._design(space, number, winners)
         seed = self._seed(_STATISTICS, number, self._key)
         if unchecked is None:
+            design = self._design(space, number, winners)
             return Trial(number, self.cell, design, None, None, None, math.nan, seed)
         function = functools.partial(_checked_values, unchecked)
-        values = function(design.points)
-        noise, n_test = self.settings.noise, self.settings.n_test
-        if noise:
-            rng = np.random.default_rng(self._seed(_NOISE, number, self._key))
-            values = values + noise * rng.standard_normal(len(values))
-        surrogate, error = design.fit(values), math.nan
+        measure = self._with_noise(function, number)
+        if self.method.is_adaptive:
+            design, values, surrogate = self._adapt(measure, number)
+        else:
+            design = self._design(space, number, winners)
+            values = measure(design.points)
+            surrogate = design.fit(values)
+        error, n_test = math.nan, self.settings.n_test
         if n_test:
             # No cell in this seed: every method meets the same test points.
             rng = np.random.default_rng(self._seed(_TEST_POINTS, number))
@@ -141,6 +143,33 @@ class Experiment:
             record[name] = float(value)
         return record
 
+    def _with_noise(
+        self, function: Callable[[Floats], Floats], number: int
+    ) -> Callable[[Floats], Floats]:
+        noise = self.settings.noise
+        if not noise:
+            return function
+        rng = np.random.default_rng(self._seed(_NOISE, number, self._key))
+        return lambda x: function(x) + noise * rng.standard_normal(len(x))
+
+    def _adapt(
+        self, measure: Callable[[Floats], Floats], number: int
+    ) -> tuple[blscore.Design, Floats, blscore.Surrogate]:
+        laws, correlation = self.recipe.spaces.laws()
+        options = {"budget": self.options["budget"], "correlation": correlation, "progress": False}
+        rng, delta = (
+            np.random.default_rng(self._seed(_DESIGN, number, self._key)),
+            self.settings.delta,
+        )
+        if self.method.name == "learn":
+            result = blscore.learn(measure, laws, **options, rng=rng)
+        else:
+            result = blscore.approximate(measure, laws, **options, delta=delta, rng=rng)
+        surrogate, n = result.surrogate, len(result.points)
+        weights = surrogate.space.weight(result.points)
+        design = blscore.Design(surrogate.space, result.points, weights, surrogate.z, delta, n, 1)
+        return design, result.values, surrogate
+
     def _problem(self, number: int) -> tuple[blscore.Space, Callable[..., Any] | None]:
         if not (self._built_in and self._built_in.is_random):
             return self.space, self._function
@@ -156,7 +185,7 @@ class Experiment:
         return self._best[1]
 
     def _plan(self, space: blscore.Space, number: int) -> blscore.DesignPlan | None:
-        if self.method.code is not None:
+        if self.method.code is not None or self.method.is_adaptive:
             return None
         rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
         return blscore.DesignPlan(space, self.method.name, **self._design_options, rng=rng)
@@ -181,6 +210,8 @@ class Experiment:
     def _cell_key(self) -> bytes:
         """From the cell's values. Defaults are left out, so a new option changes no old stream."""
         values = {name: getattr(self.settings, name) for name in PROBLEM_KEYS} | self.options
+        if self.method.is_adaptive:  # the same trial, whatever space the other methods have
+            values = {name: values.get(name) for name in ("budget", "noise")}
         named = {k: v for k, v in values.items() if v != DEFAULTS.get(k)}
         text = json.dumps(named | {"method": self.method.name}, sort_keys=True)
         return hashlib.sha256(text.encode()).digest()[:16]
@@ -189,10 +220,8 @@ class Experiment:
 def _checked_values(function: Callable[[Floats], Any], points: Floats) -> Floats:
     """The function's values, checked. It gets a copy of the points, which it may change."""
     result = function(np.array(points))
-    values, n = (
-        np.ma.asarray(result) if np.ma.isMaskedArray(result) else np.asarray(result),
-        len(points),
-    )
+    n = len(points)
+    values = result if np.ma.isMaskedArray(result) else np.asarray(result)
     if values.shape not in ((n,), (n, 1)) or values.dtype.kind not in "biuf":
         got = "None" if result is None else f"shape {values.shape} of {values.dtype}"
         raise ValueError(

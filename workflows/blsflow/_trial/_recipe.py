@@ -8,6 +8,8 @@ from .._code import Code, DataFile
 from .._problem import Spaces
 from ._settings import DESIGN_KEYS
 
+ADAPTIVE_METHODS = ("learn", "approximate")
+
 
 @dataclass(frozen=True)
 class Method:
@@ -15,6 +17,11 @@ class Method:
     options: dict[str, Any] = field(default_factory=dict)
     code: Code | None = None
     accepts: frozenset[str] = frozenset(DESIGN_KEYS)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether it chooses its own space, from the function's values."""
+        return self.code is None and self.name in ADAPTIVE_METHODS
 
     def describe(self) -> dict[str, Any]:
         return {"method": self.code.describe() if self.code else self.name, **self.options}

@@ -1,0 +1,71 @@
+"""Learning through tables, in studies, and on a cluster."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from harness import write_study
+from matplotlib.figure import Figure
+from scipy import stats
+
+import blscore
+import blsflow
+
+
+def test_without_a_degree_the_tables_alone_carry_the_learning(bls):
+    Path("problem.toml").write_text(
+        "[problem.inputs]\na = { low = 0, high = 1 }\nb = { low = 0, high = 1 }"
+    )
+    files = []
+    for budget in 10, 20, 40:
+        have = ["--have", *files] if files else []
+        assert (
+            bls("design", "problem.toml", *have, "--budget", budget, "-o", f"{budget}.csv")[0] == 0
+        )
+        files.append(f"{budget}.csv")
+        pd.read_csv(files[-1]).eval("y = exp(a + b)").to_csv(files[-1], index=False)
+    table = pd.concat(map(pd.read_csv, files))
+    assert len(table.drop_duplicates()) == 40
+    status, out, _ = bls("fit", "problem.toml", *files)
+    assert (status, "no certificate" in out, "stable" in out) == (0, True, False)
+    model = blscore.load("model.npz")
+    assert model.mean == pytest.approx([(np.e - 1) ** 2], rel=1e-6)
+    table.iloc[::-1].to_csv("reversed.csv", index=False)
+    bls("fit", "problem.toml", "reversed.csv")
+    np.testing.assert_allclose(blscore.load("model.npz").mean, model.mean, rtol=1e-7)
+    assert (
+        "for 5 more, give 45" in bls("design", "problem.toml", "--have", *files, "--budget", 5)[2]
+    )
+
+
+def test_learning_stands_beside_the_papers_methods_in_one_store_and_plot(run, bls):
+    methods = ["x-bls", "approximate", "learn"]
+    results = run(write_study(degree=[5], method=methods, trials=2, rest="budget = [12, 24]"))
+    assert (results.n == results.budget).all()
+    fixed, grown, learned = results.error.sel(budget=24, degree=5).median("trial").values
+    assert max(grown, learned) < fixed / 3
+    assert (results.z.sel({"method": "approximate"}) <= 0.9).all()
+    lines = blsflow.plot.error(results, ax=Figure().subplots()).lines
+    assert [list(line.get_xdata()) for line in lines] == [[12, 24]] * 3
+    assert bls("report", "out.zarr")[0] == bls("summary", "out.zarr")[0] == 0
+
+
+def test_a_study_of_learning_alone_needs_no_degree(run, bls):
+    def study(**sweep):
+        return blsflow.Study(function="runge", inputs=stats.uniform(), sweep=sweep, trials=1)
+
+    assert run(study(method="learn", budget=[20], noise=1e-3)).error.item() < 1e-2
+    assert "nan" not in bls("summary", "out.zarr")[1].splitlines()[2].split()[:2]
+    assert bls("report", "out.zarr")[0] == 0
+    with pytest.raises(ValueError, match="needs a budget"):
+        study(method="learn")
+    with pytest.raises(ValueError, match="degree is missing, which 'owls' needs"):
+        study(method=["learn", "owls"], budget=9)
+
+
+def test_each_batch_may_go_to_a_cluster(client):
+    result = blscore.learn(
+        lambda x: blsflow.evaluate(np.exp, x, client=client), stats.uniform(), budget=12, rng=0
+    )
+    assert result.surrogate.mean == pytest.approx(np.e - 1)
