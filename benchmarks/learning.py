@@ -142,7 +142,7 @@ def one_claim(name, tolerance, seed):
     f, d = ROUGH[name]
     result = bls.learn(f, [UNIFORM] * d, tolerance=tolerance, budget=300, rng=seed)
     true = true_error(result, f, [UNIFORM] * d)
-    return result.converged, result.converged and true > tolerance, 0.5 <= result.error / true <= 2
+    return result.converged, result.converged and true > tolerance, result.error / true
 
 
 def one_noisy(seed):
@@ -166,10 +166,13 @@ def honesty():
         for seed in SEEDS
     ]
     with multiprocessing.Pool(2) as pool:
-        claimed, wrong, near = np.sum(pool.starmap(one_claim, runs, 1), axis=0)
+        claimed, wrong, ratios = np.transpose(pool.starmap(one_claim, runs, 1))
         noisy = pool.map(one_noisy, SEEDS)
-    print(f"kinks and steps, {len(runs)} runs: {claimed} converged, {wrong} of them wrongly;")
-    print(f"the error is within a factor of 2 in {near}")
+    print(
+        f"kinks and steps, {len(runs)} runs: {claimed.sum():g} converged, {wrong.sum():g} wrongly"
+    )
+    print(f"the error is under half the truth in {(ratios < 0.5).sum()},", end=" ")
+    print(f"and over twice it in {(ratios > 2).sum()}")
     print(f"with noise of 0.2, the RMS error is {np.median(noisy):.3f}, of {np.round(noisy, 3)}")
 
 

@@ -102,7 +102,8 @@ class Loop:
             failure.known = self._runs.points, self._runs.values  # type: ignore[attr-defined]
             failure.add_note("The evaluations so far are in this exception's attribute `known`.")
             raise
-        error = strategy.error if confirmed is None else confirmed
+        # The last fit has the test's points as well, so it may be better than the one tested.
+        error = strategy.error if confirmed is None else min(confirmed, strategy.error)
         self._reporter.report(self._spent, error, is_last=True)
         self._warn(strategy, converged=confirmed is not None)
         points, values = map(_arguments.read_only, (self._runs.points, self._runs.values))

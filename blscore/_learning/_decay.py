@@ -44,7 +44,7 @@ class Decay:
         if steps and missed:
             self._log_noise = max(self._log_noise, math.log(_NOISE_START * missed))
         objective = _Objective(self._prior, table, self._log_noise)
-        best = objective.minimised(steps) if steps else objective.start
+        best, self.misfit = objective.minimised(steps) if steps else (objective.start, math.inf)
         self._log_noise = objective.adopt(best)
         self.posterior = Posterior(
             table.basis, objective.sizes(best), math.exp(self._log_noise), table.values
@@ -115,7 +115,7 @@ class _Objective:
         prior.own = EFFECTS["own"][1] * x[len(used) : -1]
         return float(x[-1])
 
-    def minimised(self, steps: int) -> Floats:
+    def minimised(self, steps: int) -> tuple[Floats, float]:
         """In units of each parameter's rough curvature, without which most steps are wasted."""
         table = self._table
         leverages = self._posterior(self.start).leverages[1:]
@@ -131,7 +131,7 @@ class _Objective:
         found = optimize.minimize(scaled, 0 * units, jac=True, method="L-BFGS-B", options=options)
         best = self.start + units * found.x
         best[-1] = np.clip(best[-1], *_LOG_NOISE)
-        return best
+        return best, float(found.fun)
 
     def _posterior(self, x: Floats) -> Posterior:
         noise = math.exp(np.clip(x[-1], *_LOG_NOISE))

@@ -19,16 +19,10 @@ _MEMORY = 0.5  # the weight left to earlier tests, once the runs have grown by a
 _MOST_SURPRISE = 30.0
 _MOST_WITNESSES = 500  # of the new runs in one stage
 _SPARE_RUNS = 6  # beyond the terms of a polynomial, to show that it fits exactly
-
-
-_HOPE, _HOPE_RUNS = (
-    2.0,
-    2,
-)  # the ratio of true to expected squared error before any test, and its weight
-_HOPELESS, _LONG_ENOUGH = (
-    6.0,
-    25,
-)  # an opinion this many times worse, over this many runs, is dropped
+_HOPE, _HOPE_RUNS = 2.0, 2  # true over expected squared error before any test, and its weight
+_HOPELESS, _LONG_ENOUGH = 6.0, 25  # an opinion that much worse, over that many runs, is dropped
+_POOR = 0.01  # an expected squared error at which the prior may be caught in a wrong pattern
+_LEAP = 25.0  # a change in the expected squared error that makes earlier tests out of date
 _DECAY, _SMOOTH, _LOG = range(3)
 
 
@@ -50,6 +44,8 @@ class Expert:
         self._products = np.zeros((3, 3))  # of the opinions' misses, each over the expected one
         self._count, self._missed, self._n = 0.0, 0.0, 0
         self._dropped_at = np.zeros(3)
+        self._inputs, self._caps = inputs, caps
+        self._restarted_at, self._has_leapt = 0, False
 
     @property
     def estimate(self) -> Estimate:
@@ -99,7 +95,12 @@ class Expert:
         """`origin` is where the output's zero lies among the values; NaN if it has none."""
         self._n, self._estimate = len(points), None
         steps = (_STEPS if self._n <= 700 else _STEPS // 2) * is_thorough
+        before = self.decay.expected_square
         self.decay.fit(points, values, steps, size, self._missed)
+        is_due = self._n >= 1.5 * self._restarted_at or self.decay.expected_square > _LEAP * before
+        if steps and is_due and self._n <= MOST_ROWS and self.decay.expected_square > _POOR:
+            self._restart(points, values, size)
+        self._has_leapt = self.decay.expected_square * _LEAP < before
         self._exact = self._exact_fit(points, values)
         misses = self._products.diagonal()
         if self._count > _LONG_ENOUGH:
@@ -117,11 +118,21 @@ class Expert:
         if self._is_heard[_LOG]:
             self._logarithm.fit(points, values, origin, 2 * steps // 3, 2 * size // 3)
 
+    def _restart(self, points: Floats, values: Floats, size: int) -> None:
+        """Fit a new prior, and keep it if it explains the runs better than the old one."""
+        if self._restarted_at:
+            fresh = Decay(self._inputs, self._caps)
+            for missed in self._missed, 0.0:
+                fresh.fit(points, values, _STEPS, size, missed)
+            if fresh.misfit < self.decay.misfit:
+                self.decay = fresh
+        self._restarted_at = self._n
+
     def _shares(self) -> Floats:
         """The mix, of the opinions that are heard, that would have missed least."""
         heard = np.flatnonzero(self._is_heard)
         shares = np.eye(3)[_DECAY]
-        if len(heard) > 1 and self._products[_DECAY, _DECAY] > 0:
+        if len(heard) > 1 and not self._has_leapt and self._products[_DECAY, _DECAY] > 0:
             products = self._products[np.ix_(heard, heard)] / self._products[_DECAY, _DECAY]
             # With few runs, opinions look more different from each other than they are.
             products += np.diag(products.diagonal()) / (self._count + 1)

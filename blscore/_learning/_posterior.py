@@ -1,5 +1,6 @@
 """Gaussian coefficients, given values with Gaussian noise."""
 
+import functools
 import math
 
 import numpy as np
@@ -29,9 +30,14 @@ class Posterior:
     def coefficients(self) -> Floats:
         return self.sizes[:, None] * self.standard
 
-    @property
+    @functools.cached_property
     def variances(self) -> Floats:
-        return self.sizes**2 * np.maximum(1 - self.leverages, 0)
+        variances = self.sizes**2 * (1 - self.leverages)
+        known = np.flatnonzero(self.leverages > 1 - 1e-10)  # where that difference is rounding
+        alone = np.zeros((len(known), len(self.sizes)))
+        alone[np.arange(len(known)), known] = 1
+        variances[known] = np.square(np.hstack(self.unexplained(alone))).sum(axis=1)
+        return variances
 
     def unexplained(self, basis: Floats) -> tuple[Floats, Floats]:
         """Two blocks of a factor of the function's covariance at new points.

@@ -21,7 +21,7 @@ EFFECTS = {
     "even": (0.0, 2.0),
     "cell": (0.0, 1.3),
     "pair": (0.0, 2.5),
-    "own": (0.0, 0.6),
+    "own": (0.0, 0.3),
 }
 _MOST_SEARCHES = 60
 
@@ -31,7 +31,7 @@ class Prior:
 
     def __init__(self, caps: list[int]) -> None:
         d, self._width = len(caps), max(caps) + 3
-        self._caps = np.array(caps)
+        self._caps = self._reach = np.array(caps)
         sizes = dict.fromkeys(["scale", "degree", "log degree", "order", "bend"], 1)
         sizes |= {"on": d, "slope": d, "even": d, "cell": d * self._width, "pair": d * d}
         starts = np.cumsum([0, *sizes.values()])
@@ -81,6 +81,9 @@ class Prior:
         linear ones.
         """
         members = newest = self.indices
+        if self._own:  # an effect that was fitted on low degrees may run wild far beyond them
+            tops = members.max(axis=0)
+            self._reach = np.minimum(self._caps, tops + np.maximum(2, tops // 2))
         scores = self._scores(members)
         for _ in range(_MOST_SEARCHES):
             bar = np.sort(scores)[-size] if len(scores) >= size else -np.inf
@@ -111,7 +114,7 @@ class Prior:
         by_degree += np.outer(effect["slope"], p - 1) + np.outer(effect["even"], p % 2 == 0)
         by_degree += effect["degree"] * p - effect["bend"] * special.gammaln(p + 1) / 2
         by_degree[:, 0] = 0
-        by_degree[p > self._caps[:, None]] = -np.inf
+        by_degree[p > self._reach[:, None]] = -np.inf
         pairs, total = effect["pair"].reshape(d, d), parents.sum(axis=1, keepdims=True)
         base = (self.features(parents) @ self.effects)[:, None] - by_degree[inputs, parents]
         base += (parents == 0) * ((parents > 0) @ (pairs + pairs.T))

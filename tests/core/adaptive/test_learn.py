@@ -160,3 +160,14 @@ def test_a_batch_is_the_size_of_each_call():
     sizes = []
     bls.learn(lambda x: sizes.append(len(x)) or growth(x), [UNIFORM] * 2, budget=23, batch=5, rng=0)
     assert sizes == [5, 5, 5, 5, 3]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_terms_among_twenty_inputs_are_found_after_a_false_start(seed):
+    def f(x):
+        return (
+            x[:, 11] / (2 + x[:, 0]) + (x[:, 3] - x[:, 19]) ** 2 / 3 + x[:, 18] ** 3 + x[:, 4] / 9
+        )
+
+    result = bls.learn(f, [UNIFORM] * 20, budget=130, rng=seed)
+    assert rms_error(result.surrogate, f) < 1e-4
