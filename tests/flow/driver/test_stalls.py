@@ -1,5 +1,6 @@
 """Trials that hang, leak or hold the GIL, on real workers."""
 
+import contextlib
 import json
 import re
 import urllib.request
@@ -99,3 +100,21 @@ def test_worker_ttl_is_named_and_no_trial_is_blamed_for_it(run, bls):
         "not a Dask scheduler file"
         in bls("run", "quickstart", "--scheduler-file", "scheduler.json")[2]
     )
+
+
+def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
+    study, killed = write_study(trials=10_000, method=["owls"]), set()
+
+    def kill_a_new_worker(driver):
+        for child in psutil.Process(driver.pid).children():
+            with contextlib.suppress(psutil.Error):
+                if child.pid not in killed and "spawn_main" in str(child.cmdline()):
+                    child.kill()
+                    killed.add(child.pid)
+        return len(killed) >= 2
+
+    with started("run", study, "-o", "out.zarr", "--workers", "1") as driver:
+        wait_until(lambda: count_done("out.zarr"))
+        wait_until(lambda: kill_a_new_worker(driver))
+        assert driver.wait(80) == 0
+    assert count_done("out.zarr") == 20_000

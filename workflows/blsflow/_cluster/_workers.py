@@ -12,10 +12,10 @@ from typing import Any
 import dask.config
 import dask.system
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 from .. import _values
-from .._errors import InputError
+from .._errors import InputError, RunError
 from .._files import read_text
 from .._progress import duration, say
 from ._cluster_file import read_cluster_file
@@ -24,6 +24,7 @@ from ._spawning import ALLOCATOR, deaf_to_ctrl_c, main_not_imported_again, resto
 
 MAX_LOCAL_WORKERS = 1024
 _FIRST_NOTICE_SECONDS = 30.0
+_REVIVAL_SECONDS, _MOST_LOCAL_WAIT_SECONDS = 3.0, 300.0
 _FILE_SECONDS = 10.0  # for a scheduler that was started a moment ago to write its file
 
 _CONFIG = {
@@ -69,6 +70,8 @@ class Workers(contextlib.ExitStack):
         self._scheduler_file, self._has_dashboard = scheduler_file, dashboard
         self._queue = None if cluster is None else JobQueue(read_cluster_file(Path(cluster)))
         self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
+        self._local: LocalCluster | None = None
+        self._revived = time.monotonic()
 
     @property
     def client(self) -> Client:
@@ -96,10 +99,28 @@ class Workers(contextlib.ExitStack):
         waited = time.monotonic() - self._last_seen
         if self._queue:
             self._queue.tend(self.client, waited)
+        if self._local:
+            self._revive(self._local, waited)
         if waited > self._notice:
             self._notice *= 2
             why = self._queue.situation() if self._queue else "start some, or press Ctrl-C"
             say(f"No workers for {duration(waited)}: {why}")
+
+    def _revive(self, cluster: LocalCluster, waited: float) -> None:
+        """A nanny gives up for good if its worker ends by itself, or dies while it starts."""
+        if waited > _MOST_LOCAL_WAIT_SECONDS:
+            raise RunError(
+                "the local workers keep ending as they start; is the installation being changed, "
+                "or memory full? Finished trials are stored, and the same command resumes"
+            )
+        if time.monotonic() < self._revived + _REVIVAL_SECONDS:
+            return
+        self._revived = time.monotonic()
+        for name, nanny in list(cluster.workers.items()):
+            if nanny.status in (Status.closed, Status.failed):
+                cluster.workers.pop(name, None)
+        if len(cluster.workers) < len(cluster.worker_spec):
+            cluster.scale(len(cluster.worker_spec))
 
     def _connect(self, address: str) -> Client:
         # A lost scheduler is reported in one line; Dask would log tracebacks as well.
@@ -136,6 +157,7 @@ class Workers(contextlib.ExitStack):
         if self._queue:
             self.enter_context(self._queue.running(cluster))
         else:
+            self._local = cluster
             self.callback(_stop_simulators, cluster)
         return self.enter_context(Client(cluster, set_as_default=False))
 
