@@ -24,21 +24,25 @@ def spaces(d, degree):
     return ours, baseline.Space("uniform", d, degree)
 
 
-def race(*calls, repeats=1):
-    """The median seconds and the last result of each call. They take turns, to share any drift."""
+def race(*calls, repeats=5):
+    """The seconds and the last result of each call. They take turns, to share any drift."""
     seconds, results = np.empty((repeats, len(calls))), [None] * len(calls)
     for repeat, k in np.ndindex(seconds.shape):
         begun = time.perf_counter()
         results[k] = calls[k]()
         seconds[repeat, k] = time.perf_counter() - begun
-    return np.median(seconds, axis=0), results
+    return seconds.T, results
+
+
+def spread(values):
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
 
 
 def boosting():
     cases = [
-        (1, 5, 10, 200_000, 25),
-        (1, 5, 100, 20_000, 15),
-        (1, 40, 572, 1000, 7),
+        (1, 5, 10, 200_000, 35),
+        (1, 5, 100, 20_000, 20),
+        (1, 40, 572, 1000, 12),
         (4, 13, 2763, 100, None),
     ]
     for case in cases:
@@ -57,39 +61,30 @@ def boost(d, degree, n, count, target):
         lambda: bls.build_design(ours, "bls", n=n, n_resamples=count, rng=rng),
         lambda: baseline.boost(theirs, n, count, rng),
         gram_products,
-        repeats=5,
     )
-    line = f"boosting, m = {ours.dim}, n = {n}, M = {count:,}: {1e6 * fast / count:.3g} µs each, "
-    line += f"{slow / fast:.1f} times the baseline" + (f" (target {target})" if target else "")
-    print(
-        line + (f", {fast / gram:.2f} of its Gram products (at most 1.5)" if ours.dim > 6 else "")
-    )
+    line = f"boosting, m = {ours.dim}, n = {n}, M = {count:,}: "
+    line += f"{1e6 * np.median(fast) / count:.3g} µs each, {spread(slow / fast)} times the baseline"
+    line += f" (target {target})" if target else ""
+    print(line + (f", {np.median(fast / gram):.2f} of its Gram products" if ours.dim > 6 else ""))
 
 
 def greedy():
-    for case in (1, 40, "exact", 150), (2, 29, "fast", 5), (4, 13, "fast", 5):
+    for case in (1, 40, "exact", 300), (2, 29, "fast", 5):
         remove(*case)
 
 
 def remove(d, degree, method, target):
     ours, theirs = spaces(d, degree)
     points = bls.build_design(ours, "c-bls", rng=0).points
-    (fast,), (kept,) = race(lambda: bls.subsample(ours, points, method=method), repeats=3)
-    (slow,), (expected,) = race(lambda: baseline.greedy(theirs, points, exact=method == "exact"))
+    (fast, slow), (kept, expected) = race(
+        lambda: bls.subsample(ours, points, method=method),
+        lambda: baseline.greedy(theirs, points, exact=method == "exact"),
+    )
     same = "the same" if np.array_equal(kept, expected) else "DIFFERENT"
     print(
-        f"{method} greedy, m = {ours.dim}: {fast:.3g} s, {slow / fast:.1f} times the baseline "
-        f"(target {target}), with {same} {len(kept)} points"
+        f"{method} greedy, m = {ours.dim}: {np.median(fast):.3g} s, {spread(slow / fast)} times "
+        f"the baseline (target {target}), with {same} {len(kept)} points"
     )
-    if ours.dim == 153:
-        rng = np.random.default_rng(0)
-        (swap,), (kept,) = race(
-            lambda: bls.subsample(ours, points, method="exchange", rng=rng), repeats=3
-        )
-        print(
-            f"exchange, m = 153: {swap:.3g} s, {slow / swap:.1f} times the baseline's fast greedy "
-            f"(target 1), with {len(kept)} points"
-        )
 
 
 def surrogate():
@@ -108,7 +103,6 @@ def surrogate():
     (fast, slow), (a, b) = race(
         lambda: ours(x),
         lambda: np.concatenate([theirs.eval(part) for part in np.split(x, 200)]),
-        repeats=3,
     )
     np.testing.assert_allclose(a, b.ravel(), rtol=1e-8)
     tracemalloc.start()
@@ -116,8 +110,8 @@ def surrogate():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(
-        f"surrogate at 10^6 points, m = 111: {fast:.3g} s, {slow / fast:.1f} times tensap "
-        f"(target 5), {peak / 1e6:.0f} MB with the result (at most 100)"
+        f"surrogate at 10^6 points, m = 111: {np.median(fast):.3g} s, {spread(slow / fast)} "
+        f"times tensap (target 5), {peak / 1e6:.0f} MB with the result (at most 100)"
     )
 
 
@@ -133,14 +127,16 @@ def startup():
             command = [sys.executable, *arguments]
             return lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
 
-        seconds, _ = race(
-            python("-c", script), python("-c", script), python("-m", "blsflow", "--help")
-        )
-    print("first run {:.1f} s (at most 20), second {:.1f} s, bls --help {:.2f} s".format(*seconds))
+        calls = python("-c", script), python("-c", script), python("-m", "blsflow", "--help")
+        first, second, helping = race(*calls, repeats=1)[0][:, 0]
+    print(
+        f"first run {first:.1f} s (at most 20), second {second:.1f} s, bls --help {helping:.2f} s"
+    )
 
 
 if __name__ == "__main__":
     threadpool_limits(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the full search
     print("BLAS:", {(each["internal_api"], each.get("architecture")) for each in threadpool_info()})
     bls.build_design(spaces(1, 5)[0], rng=0)
     parts = {part.__name__: part for part in (boosting, greedy, surrogate, startup)}

@@ -21,6 +21,7 @@ from ._options import (
     GREEDY,
     METHOD,
     N_RESAMPLES,
+    SEARCH,
     DesignArguments,
     DesignOptions,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "GREEDY",
     "METHOD",
     "N_RESAMPLES",
+    "SEARCH",
     "ArgumentError",
     "DesignArguments",
     "DesignOptions",

@@ -64,7 +64,8 @@ def points(value: Any, input_names: Sequence[str], name: str = "points") -> Floa
 def values(value: ArrayLike, n: int, *, gaps: bool = False) -> Floats:
     """With `gaps`, NaN may stand for a failed run."""
     array = real_array("values", value)
-    finite_array("values", np.where(np.isnan(array), 0, array) if gaps else array)
+    if not np.isfinite(array).all():
+        finite_array("values", np.where(np.isnan(array), 0, array) if gaps else array)
     if array.ndim not in (1, 2) or len(array) != n or not array.size:
         raise ValueError(
             f"values must have shape ({n},) or ({n}, k), one row per point, got {array.shape}"

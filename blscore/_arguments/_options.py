@@ -12,6 +12,7 @@ ETA = 0.01
 N_RESAMPLES = 100
 GREEDY = "fast"
 EFFORT = 1000
+SEARCH = "exhaustive"
 
 
 class DesignOptions(TypedDict, total=False):
@@ -25,6 +26,7 @@ class DesignOptions(TypedDict, total=False):
     n_resamples: int
     greedy: str
     effort: int
+    search: str
 
 
 class DesignArguments(DesignOptions, total=False):

@@ -1,5 +1,6 @@
 """The paper's three steps: resampling, conditioning and subsampling."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -8,9 +9,10 @@ import numpy as np
 from .._arguments import Floats
 from .._errors import ConditioningError
 from .._fits import z_of_rows
-from .._spaces import Stream
+from .._spaces import ProductBasis, Stream
 from ._request import MAX_MATRIX_ENTRIES, Request
 from ._resample import best_candidate
+from ._splitting import split_winner
 from ._subsample import thin
 
 Winner = tuple[float, int]  # the least Z of a round, and the candidate that has it
@@ -19,24 +21,28 @@ _MIN_ROUNDS, _MIN_CANDIDATES = 10, 10_000  # conditioning gives up only after bo
 _SUBSAMPLING_ROUND = -1  # a stream that no round of candidates uses
 
 
-def boosted_points(request: Request, winners: Sequence[Winner]) -> tuple[Floats, int]:
+def boosted_points(request: Request, winners: Sequence[Winner], threads: int) -> tuple[Floats, int]:
     """The points, and the rounds that they took. `winners` are those of rounds already searched."""
-    points, rounds = condition(request, list(winners))
+    points, rounds = condition(request, list(winners), threads)
     if request.steps.subsamples:
         points = remove_points(request, points)
     return points, rounds
 
 
-def resample(request: Request, round_number: int, start: int, stop: int) -> Winner:
+def resample(
+    request: Request, round_number: int, start: int, stop: int, threads: int = 1
+) -> Winner:
     """Step 1: the best of a round's candidates start to stop - 1."""
-    stream = Stream(request.key, round_number)
-    return best_candidate(request.basis, stream, request.n, start, stop)
+    if request.splits:
+        return z_of_rows(request.basis.rows(_by_splitting(request, round_number))), 0
+    stream = functools.partial(Stream, request.key, round_number)
+    return best_candidate(request.basis, stream, request.n, range(start, stop), threads)
 
 
-def condition(request: Request, winners: list[Winner]) -> tuple[Floats, int]:
+def condition(request: Request, winners: list[Winner], threads: int) -> tuple[Floats, int]:
     """Step 2: resample until the winner has Z ≤ δ."""
     while needs_round(request, winners):
-        winners.append(resample(request, len(winners), 0, request.n_candidates))
+        winners.append(resample(request, len(winners), 0, request.n_candidates, threads))
     if not winners:  # a method that takes its first sample unseen
         return _candidate(request, 0, 0), 1
     best = min(winners)
@@ -64,7 +70,19 @@ def needs_round(request: Request, winners: Sequence[Winner]) -> bool:
     return request.steps.conditions and not is_stable and len(winners) < most_rounds
 
 
+def _by_splitting(request: Request, round_number: int) -> Floats:
+    assert isinstance(request.basis, ProductBasis)
+    return _split(request.basis, request.n, request.n_candidates, request.key, round_number)
+
+
+@functools.lru_cache(maxsize=_MIN_ROUNDS)  # the winner's Z is wanted first, and its points later
+def _split(basis: ProductBasis, n: int, n_candidates: int, key: int, round_number: int) -> Floats:
+    return split_winner(basis, n, n_candidates, Stream(key, round_number).at(0))
+
+
 def _candidate(request: Request, round_number: int, index: int) -> Floats:
+    if request.splits:
+        return _by_splitting(request, round_number)
     stream = Stream(request.key, round_number)
     return request.basis.candidates(stream, request.n, index, index + 1)[0]
 

@@ -12,6 +12,7 @@ from scipy.linalg import blas, lapack
 
 from .._arguments import Floats, Ints
 from .._jit import kernel
+from ._progress import report
 
 _REFRESH = 256  # steps between recomputations of G, so that rounding does not pile up
 
@@ -25,15 +26,16 @@ def greedy(rows: Floats, floor: int, limit: float | None, fixed: int, *, exact: 
     size, m = rows.shape
     if m == 1:  # every row is ±1, and every subset has Z = 0
         return np.arange(floor)
-    live, labels = np.array(rows, order="C"), np.arange(size)
+    live, labels, z = np.array(rows, order="C"), np.arange(size), 0.0
     for n in range(size, floor, -1):
         if (size - n) % _REFRESH == 0:
+            report(f"down to {n:,} points")
             total = np.asfortranarray(live.T @ live)
         form = _Tridiagonal(total)
         tried = np.arange(fixed, n) if exact else fixed + _two_candidates(live[fixed:], form)
         coordinates = form.basis().T @ live[fixed:].T if exact else form.rotate(live[tried].T, "T")
         coordinates = np.ascontiguousarray(coordinates)
-        best = best_removal(form.diagonal, form.off, coordinates, n - 1, limit or 2.0 * m)
+        best, z = best_removal(form.diagonal, form.off, coordinates, n - 1, limit or 2.0 * m, z)
         if best < 0:
             break
         row = tried[best]
@@ -52,8 +54,8 @@ class _Tridiagonal:
         self._reflections = np.asfortranarray(packed[1:, :-1])
 
     def basis(self) -> Floats:
-        q = np.eye(len(self.diagonal))
-        q[1:, 1:] = lapack.dorgqr(self._reflections, self._tau)[0]
+        q = np.zeros((len(self.diagonal),) * 2)
+        q[0, 0], q[1:, 1:] = 1.0, lapack.dorgqr(self._reflections, self._tau)[0]
         return q
 
     def rotate(self, columns: Floats, transpose: str) -> Floats:
@@ -80,40 +82,71 @@ def _two_candidates(rows: Floats, form: _Tridiagonal) -> Ints:
 
 @kernel()
 def best_removal(
-    diagonal: Floats, off: Floats, coordinates: Floats, n_left: int, limit: float
-) -> int:
+    diagonal: Floats, off: Floats, coordinates: Floats, n_left: int, limit: float, guess: float
+) -> tuple[int, float]:
     """The column c with the least ‖(T - c cᵀ) / n_left - I‖₂; -1 if none is below `limit`.
 
-    It bisects on that norm, keeping only the columns that pass, until one is left.
+    It bisects on that norm, keeping only the columns that pass, until one is left. Probes beside
+    `guess` settle most steps ahead, and change no result. It also returns the next guess.
     `coordinates` is overwritten.
     """
-    m, count = coordinates.shape
-    labels, passing = np.arange(count), np.empty(count, np.int64)
-    work, low, high = np.empty(count), np.empty(count), np.empty(count)
+    count = coordinates.shape[1]
+    labels, work = np.arange(count), np.empty((3, count))
+    failed, passed, z, step = 0.0, np.inf, guess, 0.2 / n_left
+    while 0 < z < limit and (failed == 0 or passed == np.inf):
+        found = _keep_within(diagonal, off, coordinates, labels, count, n_left, z, work)
+        if found == 1:
+            return labels[0], z
+        if found:
+            passed, count, z = z, found, z - step
+        else:
+            failed, z = z, z + step
+        step *= 3
     below, above, z = 0.0, limit, limit
     while True:
-        found = 0
-        # Eigenvalues only fall, and the top one no further than the second.
-        if _secular(diagonal, off, coordinates, count, n_left * (1 - z), work, low) == m:
-            too_high = _secular(diagonal, off, coordinates, count, n_left * (1 + z), work, high)
-            for i in range(count):
-                if low[i] < 1 and (too_high == 0 or (too_high == 1 and high[i] > 1)):
-                    passing[found] = i
-                    found += 1
+        found = count if z >= passed else 0
+        if failed < z < passed:
+            found = _keep_within(diagonal, off, coordinates, labels, count, n_left, z, work)
         if found == 0 and z == limit:
-            return -1
-        if found == 0:
-            below = z
-        elif found < count:
-            for i in range(found):
-                labels[i] = labels[passing[i]]
-                for j in range(m):
-                    coordinates[j, i] = coordinates[j, passing[i]]
+            return -1, z
         if found:
             above, count = z, found
+        else:
+            below = z
         if count == 1 or above - below < 1e-15 * max(above, 1.0):
-            return labels[0]
+            return labels[0], min(above, passed)
         z = (below + above) / 2
+
+
+@kernel()
+def _keep_within(
+    diagonal: Floats,
+    off: Floats,
+    columns: Floats,
+    labels: Ints,
+    count: int,
+    n_left: int,
+    z: float,
+    work: Floats,
+) -> int:
+    """Of the first `count` columns, move those that leave a norm below z to the front."""
+    low, high, found = work[1], work[2], 0
+    # Eigenvalues only fall, and the top one no further than the second.
+    too_high = _secular(diagonal, off, columns, 0, n_left * (1 + z), work[0], high)
+    high_enough = _secular(diagonal, off, columns, 0, n_left * (1 - z), work[0], low)
+    if too_high > 1 or high_enough < len(diagonal):
+        return 0
+    _secular(diagonal, off, columns, count, n_left * (1 - z), work[0], low)
+    if too_high:
+        _secular(diagonal, off, columns, count, n_left * (1 + z), work[0], high)
+    for i in range(count):
+        if low[i] < 1 and (too_high == 0 or high[i] > 1):
+            if found < i:
+                labels[found] = labels[i]
+                for j in range(len(columns)):
+                    columns[j, found] = columns[j, i]
+            found += 1
+    return found
 
 
 @kernel()

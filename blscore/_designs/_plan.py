@@ -7,12 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _arguments
-from .._arguments import DELTA, EFFORT, ETA, GREEDY, METHOD, N_RESAMPLES, DesignArguments, Seed
+from .._arguments import (
+    DELTA,
+    EFFORT,
+    ETA,
+    GREEDY,
+    METHOD,
+    N_RESAMPLES,
+    SEARCH,
+    DesignArguments,
+    Seed,
+)
 from .._fits import Design, warn_if_unsuited, weighted_design, z_of_rows
-from .._spaces import Space, Stream
+from .._spaces import Space, Stream, draw_key
 from . import _boosting
+from ._boosting import Winner
 from ._interpolation import interpolation_points
-from ._request import checked_request
+from ._progress import reporting
+from ._request import Request, checked_request
+from ._resample import available_threads
 
 _MANY_KEPT = 50  # with fewer, a bias from their weights is lost in the sampling error
 
@@ -29,6 +42,7 @@ def build_design(
     n_resamples: int = N_RESAMPLES,
     greedy: str = GREEDY,
     effort: int = EFFORT,
+    search: str = SEARCH,
     keep: ArrayLike | None = None,
     rng: Seed = None,
 ) -> Design:
@@ -61,6 +75,9 @@ def build_design(
         ``"fast"`` or ``"exact"``: how ``"s-bls"`` picks the point to remove.
     effort
         The swaps that ``"x-bls"`` tries at one size before giving up on it.
+    search
+        ``"exhaustive"`` draws all M candidates, on every core. ``"splitting"`` takes a time that
+        grows like log M, up to M = 10¹⁸, and gives a design whose law is close to the winner's.
     keep
         Points that are already evaluated, for ``"x-bls"`` or ``"s-bls"``. They come first in the
         design, then as few new ones as it takes. `budget` and `n_min` count them too.
@@ -72,9 +89,7 @@ def build_design(
     ConditioningError
         If 10 rounds, and 10,000 candidates in all, bring none with Z ≤ `delta`.
     """
-    plan = DesignPlan(
-        space,
-        method,
+    options = DesignArguments(
         n=n,
         budget=budget,
         n_min=n_min,
@@ -83,10 +98,13 @@ def build_design(
         n_resamples=n_resamples,
         greedy=greedy,
         effort=effort,
+        search=search,
         keep=keep,
         rng=rng,
     )
-    return plan.build()
+    request = checked_request(space, METHOD if method is None else method, options)
+    with reporting():
+        return _design(request, (), available_threads())
 
 
 class DesignPlan:
@@ -109,14 +127,22 @@ class DesignPlan:
     n
         The size of each candidate.
     n_candidates
-        The number of candidates in a round: 1 for a method that does not resample.
+        The number of candidates in a round: 1 for a method that does not resample, and for a
+        search by splitting, which cannot be cut into parts.
     """
 
     def __init__(
         self, space: Space, method: str | None = None, **options: Unpack[DesignArguments]
     ) -> None:
         self._request = checked_request(space, METHOD if method is None else method, options)
-        self.n, self.n_candidates = self._request.n, self._request.n_candidates
+        self.n = self._request.n
+        self.n_candidates = 1 if self._request.splits else self._request.n_candidates
+
+    def reseeded(self, rng: Seed) -> "DesignPlan":
+        """The plan that the same arguments give with this `rng`, without checking them again."""
+        plan = object.__new__(DesignPlan)
+        vars(plan).update(vars(self), _request=self._request._replace(key=draw_key(rng)))
+        return plan
 
     def search(self, round_number: int, start: int, stop: int) -> tuple[float, int]:
         """(Z, index) of the best of a round's candidates start to stop - 1."""
@@ -133,28 +159,31 @@ class DesignPlan:
 
     def build(self, winners: Sequence[tuple[float, int]] = ()) -> Design:
         """The design. Rounds that `winners` does not cover are searched here."""
-        request = self._request
-        space, basis, delta = request.space, request.basis, request.delta
-        if request.steps.interpolates:
-            points = interpolation_points(basis, request.method)
-            return weighted_design(space, points, None, delta)
-        if not request.steps.optimal:
-            points = basis.inputs.draw(self.n, Stream(request.key, 0).at(0))
-            z = z_of_rows(basis.values(points))
-            return Design(space, points, np.ones(self.n), z, delta, self.n, 1)
-        design = self._boosted(winners)
-        if len(request.keep) >= _MANY_KEPT:
-            advice = 'fit the values with blscore.fit(space, points, values, weights="auto")'
-            warn_if_unsuited(design.weights, "points, with those in keep,", advice)
-        return design
+        return _design(self._request, winners, threads=1)
 
-    def _boosted(self, winners: Sequence[tuple[float, int]]) -> Design:
-        request = self._request
-        space, basis, delta = request.space, request.basis, request.delta
-        if len(request.keep) >= request.floor:
-            design = weighted_design(space, request.keep, None, delta)
-            if design.stable or request.has_budget:
-                return design
-        points, rounds = _boosting.boosted_points(request, winners)
-        z = z_of_rows(basis.rows(points))
-        return Design(space, points, basis.weights(points), z, delta, self.n, rounds)
+
+def _design(request: Request, winners: Sequence[Winner], threads: int) -> Design:
+    space, basis, delta = request.space, request.basis, request.delta
+    if request.steps.interpolates:
+        points = interpolation_points(basis, request.method)
+        return weighted_design(space, points, None, delta)
+    if not request.steps.optimal:
+        points = basis.inputs.draw(request.n, Stream(request.key, 0).at(0))
+        z = z_of_rows(basis.values(points))
+        return Design(space, points, np.ones(request.n), z, delta, request.n, 1)
+    design = _boosted(request, winners, threads)
+    if len(request.keep) >= _MANY_KEPT:
+        advice = 'fit the values with blscore.fit(space, points, values, weights="auto")'
+        warn_if_unsuited(design.weights, "points, with those in keep,", advice)
+    return design
+
+
+def _boosted(request: Request, winners: Sequence[Winner], threads: int) -> Design:
+    space, basis, delta = request.space, request.basis, request.delta
+    if len(request.keep) >= request.floor:
+        design = weighted_design(space, request.keep, None, delta)
+        if design.stable or request.has_budget:
+            return design
+    points, rounds = _boosting.boosted_points(request, winners, threads)
+    weights, rows = basis.weights_and_rows(points)
+    return Design(space, points, weights, z_of_rows(rows), delta, request.n, rounds)

@@ -1,18 +1,29 @@
 """What was asked of a design, checked, with every size worked out."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _arguments
-from .._arguments import DELTA, EFFORT, ETA, GREEDY, N_RESAMPLES, DesignArguments, Floats, bad_value
+from .._arguments import (
+    DELTA,
+    EFFORT,
+    ETA,
+    GREEDY,
+    N_RESAMPLES,
+    SEARCH,
+    DesignArguments,
+    Floats,
+    bad_value,
+)
 from .._fits import MAX_RESAMPLES, sample_size
-from .._spaces import Basis, Space, basis_of, draw_key
+from .._spaces import Basis, ProductBasis, Space, basis_of, draw_key
 from ._interpolation import INTERPOLATIONS, check_interpolable
 from ._subsample import GREEDY_RULES, MAX_EFFORT, smallest_size
 
+MAX_DRAWN = 10**12  # candidates in a full search
+LEAST_FOR_SPLITTING = 1000  # up to here, drawing them all is cheaper, and exact
 MAX_MATRIX_ENTRIES = 5 * 10**8  # n * m, which is 4 GB
 
 
@@ -35,14 +46,14 @@ _METHODS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
+class Request(NamedTuple):
     space: Space
     basis: Basis
     method: str
     steps: Steps
     n: int  # points in a candidate
     n_candidates: int  # in a round
+    splits: bool  # whether they are searched by splitting, and not all drawn
     floor: int  # the size at which removal stops
     has_budget: bool  # if so, the floor is the design's size
     delta: float
@@ -65,6 +76,7 @@ def checked_request(space: Space, method: str, given: DesignArguments) -> Reques
     n_resamples = given.get("n_resamples", N_RESAMPLES)
     n_resamples = _arguments.integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
     n_candidates = n_resamples if steps.resamples else 1
+    splits = _splits(space, given.get("search", SEARCH), n_candidates)
     eta = _arguments.fraction("eta", given.get("eta", ETA))
     if steps.interpolates:
         check_interpolable(space, method)
@@ -79,6 +91,7 @@ def checked_request(space: Space, method: str, given: DesignArguments) -> Reques
         steps=steps,
         n=n,
         n_candidates=n_candidates,
+        splits=splits,
         floor=floor,
         has_budget=has_budget,
         delta=delta,
@@ -87,6 +100,20 @@ def checked_request(space: Space, method: str, given: DesignArguments) -> Reques
         keep=_kept_points(basis, method, given.get("keep"), floor if has_budget else None),
         key=draw_key(given.get("rng")),
     )
+
+
+def _splits(space: Space, search: str, n_candidates: int) -> bool:
+    if _arguments.choice("search", search, ("exhaustive", "splitting")) == "exhaustive":
+        if n_candidates > MAX_DRAWN:
+            raise bad_value(
+                "n_resamples",
+                f"must be at most {MAX_DRAWN:,} for a full search, got {n_candidates:,}; "
+                'search="splitting" reaches further',
+            )
+        return False
+    if n_candidates > 1 and not isinstance(basis_of(space), ProductBasis):
+        raise bad_value("search", f"'splitting' needs a PolynomialSpace, got {space!r}")
+    return n_candidates > LEAST_FOR_SPLITTING
 
 
 def _stated_size(m: int, method: str, n: int | None, floor: int, has_budget: bool) -> int | None:

@@ -1,31 +1,70 @@
 """Resampling: the best of many candidate samples."""
 
 import math
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
 
 from .._fits import z_of_rows
-from .._spaces import Basis, Stream
+from .._spaces import Basis, ProductBasis, Stream
+from ._progress import report
 
 _POINTS_PER_BATCH = 2**16
+_WORK_PER_PIECE = 2**29  # some tens of milliseconds
 # The screen rounds differently from z_of_rows. Near ties pass it, and z_of_rows alone decides.
 _MARGIN = 1e-9
 
 
 def best_candidate(
-    basis: Basis, stream: Stream, n: int, start: int, stop: int
+    basis: Basis, new_stream: Callable[[], Stream], n: int, numbers: range, threads: int
 ) -> tuple[float, int]:
-    """The least Z among candidates start to stop - 1, and the first candidate that has it."""
-    best_z, best = math.inf, start
+    """The least Z among these candidates, and the first that has it, on any number of threads."""
+    size = max(1, _WORK_PER_PIECE // (n * (basis.dim + 10) ** 2))
+    if len(numbers) <= size:
+        return _best_of(basis, new_stream(), n, numbers.start, numbers.stop)
+    best = _best_of(basis, new_stream(), n, numbers.start, numbers.start + 1)
+    starts = range(numbers.start + 1, numbers.stop, size)
+
+    def search(start: int) -> tuple[float, int]:
+        return _best_of(basis, new_stream(), n, start, min(start + size, numbers.stop), best[0])
+
+    # Only polynomials: the user's own functions may not be safe to call from two threads.
+    is_shared = threads > 1 and isinstance(basis, ProductBasis)
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, len(starts), 4 * threads):
+            pieces = starts[first : first + 4 * threads]
+            best = min(best, *(pool.map if is_shared else map)(search, pieces))
+            report(f"{pieces[-1] / numbers.stop:.0%} of the candidates searched")
+    return best
+
+
+def available_threads() -> int:
+    """The cores of this process, or fewer if a Dask worker or the user has set a limit."""
+    settings: Any = numba.config
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(settings.NUMBA_NUM_THREADS, int(limit) if limit.isdecimal() else 64), 1)
+
+
+def _best_of(
+    basis: Basis, stream: Stream, n: int, start: int, stop: int, to_beat: float = math.inf
+) -> tuple[float, int]:
+    """Without a candidate below `to_beat`, it returns that, with an index that loses any tie."""
+    best_z, best = to_beat, start if to_beat == math.inf else sys.maxsize
     batch = max(1, _POINTS_PER_BATCH // (n * len(basis.inputs)))
     batch = 1 << (batch.bit_length() - 1)  # a power of two leaves no vector lane idle
     for first in range(start, stop, batch):
         candidates = basis.candidates(stream, n, first, min(first + batch, stop))
         next_contender = basis.screen(candidates)
-        i = 0 if first == start else next_contender(0, best_z + _MARGIN)
+        i, after = next_contender(0, best_z + _MARGIN)
         while i < len(candidates):
             z = z_of_rows(basis.rows(candidates[i]))
             if z < best_z:
                 best_z, best = z, first + i
             if best_z == 0:
                 return best_z, best
-            i = next_contender(i + 1, best_z + _MARGIN)
+            i, after = next_contender(after, best_z + _MARGIN)
     return best_z, best

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from .._arguments import Floats, Ints
 from .._jit import kernel
+from ._progress import report
 
 Singles = NDArray[np.float32]
 
@@ -26,6 +27,8 @@ _WORTHWHILE = 1.2
 _TABU = 3  # swaps for which a point that moved stays put
 _TRAPPED = 3  # visits to one subset, after which a random swap breaks the cycle
 _MAX_PAIRS = 4_000_000  # beyond this, each round sees a random part of the pool
+_LARGE = 160  # the m from which the table holds only a shortlist
+_SHORTLIST, _LIFE = 3, 8  # its rows for each one that is kept, and the rounds that it serves
 
 
 def improve(
@@ -37,6 +40,8 @@ def improve(
     """
     best, best_z, used = kept, np.inf, 0
     visits: Counter[int] = Counter()
+    is_large, singles = rows.shape[1] >= _LARGE, rows.astype(np.float32)
+    shortlist, rounds = kept, 0
     while True:
         chosen = rows[kept]
         spectrum, vectors = np.linalg.eigh(chosen.T @ chosen / len(kept))
@@ -45,20 +50,53 @@ def improve(
             best, best_z = kept, z
         if z <= max(goal, 1e-9) or used >= steps or len(kept) in (fixed, len(rows)):
             return best, best_z, used
+        report(
+            f"exchanging among {len(kept):,} points, for m = {rows.shape[1]:,}; Z = {best_z:.3g}"
+        )
         margins = np.exp(rng.uniform(*_LOG_MARGINS, size=2)) * min(z, 1)
         barriers = np.array([max(1 - z, 0) - margins[0], 1 + z + margins[1]])
-        others = rng.permutation(np.delete(np.arange(len(rows)), kept))
-        active = np.concatenate([kept, others[: max(_MAX_PAIRS // len(kept), len(kept))]])
-        # In the eigenbasis of G, both inverses start out diagonal.
-        pool = rows[active].astype(np.float32) @ (vectors / np.sqrt(len(kept))).astype(np.float32)
-        slots, made = _round(
-            pool, len(kept), fixed, 1 / (spectrum - barriers[:, None]), steps - used
+        diagonals, is_whole = (
+            1 / (spectrum - barriers[:, None]),
+            not is_large or rounds % _LIFE == 0,
         )
+        if is_whole:
+            others = rng.permutation(np.delete(np.arange(len(rows)), kept))
+            others = others[: max(_MAX_PAIRS // len(kept), len(kept))]
+        else:
+            others = np.setdiff1d(shortlist, kept)
+        active, rounds = np.concatenate([kept, others]), rounds + 1
+        # In the eigenbasis of G, both inverses start out diagonal.
+        pool = singles[active] @ (vectors / np.sqrt(len(kept))).astype(np.float32)
+        if is_large and is_whole:
+            let_in = _shortlist(pool, len(kept), diagonals)
+            shortlist = active = active[let_in]
+            pool = pool[let_in]
+        slots, made = _round(pool, len(kept), fixed, diagonals, steps - used)
         kept, used = active[slots], used + max(made, 1)
         state = hash(frozenset(kept.tolist()))
         visits[state] += 1
         if visits[state] % _TRAPPED == 0:
             kept[rng.integers(fixed, len(kept))] = rng.choice(np.delete(active, slots))
+
+
+def _shortlist(pool: Singles, k: int, diagonals: Floats) -> Ints:
+    """The first k rows, and the others that would gain most in place of one of them."""
+    singles = diagonals.astype(np.float32)
+    leverages = singles @ np.square(pool).T
+    cross = ((pool[:k] * singles[:, None]).reshape(2 * k, -1) @ pool[k:].T).reshape(2, k, -1)
+    gains = _best_gains(cross, 1 - leverages[:, :k], 1 + leverages[:, k:])
+    return np.concatenate([np.arange(k), k + np.argsort(-gains)[: _SHORTLIST * k]])
+
+
+@kernel(reorder=True)
+def _best_gains(cross: Singles, staying: Singles, entering: Singles) -> Singles:
+    zero, best = np.float32(0), np.zeros(cross.shape[2], np.float32)
+    for slot in range(cross.shape[1]):
+        lows, highs = cross[0, slot], cross[1, slot]
+        for j in range(len(best)):
+            low = max(entering[0, j] * staying[0, slot] + lows[j] * lows[j], zero)
+            best[j] = max(best[j], low * (entering[1, j] * staying[1, slot] + highs[j] * highs[j]))
+    return best
 
 
 def _round(pool: Singles, k: int, fixed: int, diagonals: Floats, steps: int) -> tuple[Ints, int]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from .._arguments import Floats
 from .._errors import warn
@@ -13,6 +14,7 @@ from .._spaces import Space, basis_of
 from ._stability import z_of_rows
 from ._surrogate import RUNS_FOR_LOO, LeaveOneOut, Surrogate
 
+_EPSILON = float(np.finfo(float).eps)
 # What programs write in place of a result that they do not have.
 _FILL_VALUES = (999.0, 9999.0, 99999.0, 999999.0, 1e20, 1e30, 1e99, 9.969209968386869e36)
 
@@ -25,13 +27,12 @@ def least_squares(
     _warn_of_fill_values(table)
     rows, roots = _weighted_basis(space, points, weights)
     groups = _groups(table)
-    if np.isnan(table).any():
+    if not isinstance(groups[0][0], slice):
         z = _z_with_gaps(rows, groups, delta)
     coefficients, rank = np.empty((space.dim, table.shape[1])), space.dim
     for has_value, outputs in groups:
         targets = (table[:, outputs] * roots[:, None])[has_value]
-        # Pivoted QR: the normal equations would square the condition of an unstable fit.
-        solution, _, found, _ = linalg.lstsq(rows[has_value], targets, lapack_driver="gelsy")
+        solution, found = _solve(rows[has_value], targets)
         coefficients[:, outputs], rank = solution, min(rank, found)
     if not z <= delta:
         warn(_unstable(z, delta, rank, space.dim, weights))
@@ -60,6 +61,20 @@ def leave_one_out(
     # It errs on the high side, so an estimate at the level of rounding holds.
     is_weak &= errors > 1e-9 * np.nanmax(np.abs(table), axis=0)
     return LeaveOneOut(errors.reshape(values.shape[1:]), bool(is_weak.any()))
+
+
+def _solve(rows: Floats, targets: Floats) -> tuple[Floats, int]:
+    """By pivoted QR: the normal equations would square the condition of an unstable fit.
+
+    LAPACK is called directly, since for a small fit scipy's wrapper costs more than the solve.
+    """
+    n, m = rows.shape
+    if n < m or not (np.isfinite(rows).all() and np.isfinite(targets).all()):
+        solution, _, rank, _ = linalg.lstsq(rows, targets, lapack_driver="gelsy")
+        return solution, rank
+    work = int(lapack.dgelsy_lwork(n, m, targets.shape[1], _EPSILON)[0])
+    _, solution, _, rank, _ = lapack.dgelsy(rows, targets, np.zeros(m, np.int32), _EPSILON, work)
+    return solution[:m], rank
 
 
 def _weighted_basis(space: Space, points: Floats, weights: Floats) -> tuple[Floats, Floats]:

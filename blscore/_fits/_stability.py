@@ -9,7 +9,7 @@ from .. import _arguments
 from .._arguments import DELTA, ETA, Floats, bad_value
 from .._spaces import Space, basis_of
 
-MAX_RESAMPLES = 10**12
+MAX_RESAMPLES = 10**18
 
 
 def sample_size(m: int, *, delta: float = DELTA, eta: float = ETA, n_resamples: int = 1) -> int:

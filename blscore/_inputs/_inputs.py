@@ -100,7 +100,10 @@ class Inputs:
     def place(self, standard: Sequence[Floats]) -> Floats:
         """Points from one column of standard values for each input."""
         columns = [each.place(t) for each, t in zip(self.measures, standard, strict=True)]
-        return self.from_working(np.column_stack(columns))
+        points = np.empty((len(columns[0]), len(columns)))
+        for k, column in enumerate(columns):
+            points[:, k] = column
+        return self.from_working(points)
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return self.place([each.family.draw(n, rng) for each in self.measures])

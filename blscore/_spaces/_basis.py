@@ -58,15 +58,21 @@ class Basis(ABC):
         """The same functions as products of polynomials, if they are: indices and coefficients."""
         return None
 
+    @functools.cached_property
+    def _block_size(self) -> int:
+        return max(64, 2**16 // self.dim)
+
     def blocks(self, points: Floats) -> Iterator[tuple[slice, Floats]]:
         """The values in cache-sized pieces."""
-        size = max(64, 2**16 // self.dim)
+        size = self._block_size
         for start in range(0, len(points), size):
             block = slice(start, start + size)
             yield block, self.values(points[block])
 
     def combine(self, points: Floats, coefficients: Floats) -> Floats:
         """The values of the functions with these (m,) or (m, k) coefficients."""
+        if len(points) <= self._block_size:
+            return self.values(points) @ coefficients
         combined = np.empty((len(points), *coefficients.shape[1:]))
         for block, values in self.blocks(points):
             np.matmul(values, coefficients, out=combined[block])
@@ -82,6 +88,15 @@ class Basis(ABC):
 
     def rows(self, points: Floats) -> Floats:
         """The values times the root of the optimal weight: rows of length √m."""
+        return self._squares_and_rows(points)[1]
+
+    def weights_and_rows(self, points: Floats) -> tuple[Floats, Floats]:
+        """Both for the price of one, where that rounds as `weights` does."""
+        squares, rows = self._squares_and_rows(points)
+        is_plain = len(points) <= self._block_size and squares.min() > 1e-300
+        return self.dim / squares if is_plain else self.weights(points), rows
+
+    def _squares_and_rows(self, points: Floats) -> tuple[Floats, Floats]:
         values = self.values(points)
         squares = np.einsum("ij,ij->i", values, values)
         if not math.isfinite(squares.sum()):
@@ -91,13 +106,16 @@ class Basis(ABC):
                 f"computed: row {row}, {points[row]}"
             )
         values *= np.sqrt(self.dim / np.maximum(squares, 1e-300))[:, None]
-        return values
+        return squares, values
 
     def candidates(self, stream: Stream, n: int, start: int, stop: int) -> Floats:
         """Candidates start to stop - 1, shape (stop - start, n, d), each from its own stretch."""
         draws = [self.draw_optimal(n, stream.at(i * STRETCH)) for i in range(start, stop)]
         return np.stack(draws)
 
-    def screen(self, candidates: Floats) -> Callable[[int, float], int]:
-        """A function of (start, bar) that skips candidates known to have Z ≥ bar."""
-        return lambda start, bar: start
+    def screen(self, candidates: Floats) -> Callable[[int, float], tuple[int, int]]:
+        """A function of (start, bar): the next candidate that may be the best, and the next start.
+
+        It skips those known to have Z ≥ bar, or to lose to another by more than rounding.
+        """
+        return lambda start, bar: (start, start + 1)

@@ -10,7 +10,8 @@ from .._jit import kernel
 
 _PANEL = 24  # rows of G per matrix product: enough for BLAS, few enough to give up early
 _CHUNK = 256  # points whose basis values are formed together, in the cache
-_LANES = 64  # candidates that share the vector loops
+_LANES = 128  # candidates that share the vector loops
+_ROUNDING = 1e-9  # far above the error in a small G
 _SMALL_DIM = 12  # up to here, vector loops across candidates beat a call to BLAS
 
 
@@ -56,24 +57,33 @@ def fill_basis(basis: Products, points: Floats, factors: Floats, out: Floats) ->
                 row[i] *= right[i]
 
 
-def first_contender(basis: Products, points: Floats, n: int, start: int, bar: float) -> int:
-    """The first candidate from `start` on that may have Z < bar, or the number of candidates.
+def first_contender(
+    basis: Products, points: Floats, n: int, start: int, bar: float
+) -> tuple[int, int]:
+    """As `Basis.screen` says. With none left, it gives the number of candidates.
 
     Candidate c is points[c * n : (c + 1) * n]. It has Z < bar exactly when G - (1 - bar) I and
     (1 + bar) I - G are positive definite. Both Cholesky factors grow a row at a time, so most
     losers are dropped before all of G has been formed.
     """
-    is_small = len(basis.first_term) - 1 <= _SMALL_DIM and n <= 8 * _CHUNK
-    return (_first_of_small if is_small else _first_of_large)(basis, points, n, start, bar)
+    m = len(basis.first_term) - 1
+    if start * n >= len(points):
+        return start, start
+    if m <= _SMALL_DIM and n <= 8 * _CHUNK:
+        return _first_of_small(basis, points, n, start, min(bar, m + 1.0))  # Z is below m
+    found = start if bar == np.inf else _first_of_large(basis, points, n, start, bar)
+    return found, found + 1
 
 
 @kernel(reorder=True)
-def _first_of_small(basis: Products, points: Floats, n: int, start: int, bar: float) -> int:
+def _first_of_small(
+    basis: Products, points: Floats, n: int, start: int, bar: float
+) -> tuple[int, int]:
     """The last axis of every array runs over candidates."""
     m, count, d = len(basis.first_term) - 1, len(points) // n, points.shape[1]
     # Not a constant: the compiler would unroll loops of known length instead of vectorising.
-    width = min(_LANES, max(count - start, 1))
-    depth = min(n, 10)
+    width = min(_LANES, (count - start + 15) // 16 * 16)
+    depth = min(n, 5)
     size = depth * width
     block, factors = np.zeros((size, d)), np.empty((len(basis.steps) + 2, size))
     rows, scales, weighted = np.empty((m, size)), np.empty(size), np.empty(size)
@@ -99,18 +109,27 @@ def _first_of_small(basis: Products, points: Floats, n: int, start: int, bar: fl
                         for lane in range(width):
                             at = np.uint64(i * width + lane)
                             gram[j, k, lane] += weighted[at] * rows[k, at]
-        alive[:] = True
-        if _any_within(gram, bar, factor, alive):
-            for lane in range(lanes):
-                if alive[lane]:
-                    return first + lane
-    return count
+        left = _count_within(gram, bar, lanes, factor, alive)
+        if left:
+            below, above = 0.0, bar
+            while left > 1 and above - below > _ROUNDING:
+                middle = (below + above) / 2
+                found = _count_within(gram, middle, lanes, factor, alive)
+                below, above, left = (below, middle, found) if found else (middle, above, left)
+            left = _count_within(gram, above + _ROUNDING, lanes, factor, alive)
+            best = first + int(alive.argmax())
+            return best, first + lanes if left == 1 else best + 1
+    return count, count
 
 
 @kernel(reorder=True)
-def _any_within(gram: Floats, bar: float, factor: Floats, alive: NDArray[np.bool_]) -> bool:
-    """Cholesky across lanes, clearing those that fail. Diagonals hold reciprocals."""
-    width = len(alive)
+def _count_within(
+    gram: Floats, bar: float, lanes: int, factor: Floats, alive: NDArray[np.bool_]
+) -> int:
+    """Cholesky across lanes, marking those that pass. Diagonals hold reciprocals."""
+    width, survivors = len(alive), 0
+    for lane in range(width):
+        alive[lane] = lane < lanes
     for j in range(len(gram)):
         for side in range(2):
             sign = 1.0 - 2 * side
@@ -133,8 +152,8 @@ def _any_within(gram: Floats, bar: float, factor: Floats, alive: NDArray[np.bool
         for lane in range(width):
             survivors += alive[lane]
         if not survivors:
-            return False
-    return True
+            break
+    return survivors
 
 
 @kernel(reorder=True)

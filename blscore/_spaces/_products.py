@@ -72,11 +72,14 @@ class ProductBasis(Basis):
         return self.indices, coefficients
 
     def draw_optimal(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.from_uniforms(rng.random((n, self.uniforms_per_point)))
+
+    def from_uniforms(self, uniforms: Floats) -> Floats:
         """Pick a basis function, then draw each input from the square of its factor.
 
         With one input the table holds the whole mixture, and there is nothing to pick.
         """
-        uniforms = rng.random((n, self._uniforms_per_point))
+        n = len(uniforms)
         picks = uniforms[:, -1] if len(self.inputs) > 1 else np.empty(0)
         picked = (picks * self.dim).astype(np.int64)
         points = np.empty((n, len(self.inputs)))
@@ -85,15 +88,15 @@ class ProductBasis(Basis):
         return self.inputs.from_working(points)
 
     def candidates(self, stream: Stream, n: int, start: int, stop: int) -> Floats:
-        rng = stream.at(start * n * self._uniforms_per_point)
+        rng = stream.at(start * n * self.uniforms_per_point)
         return self.draw_optimal((stop - start) * n, rng).reshape(stop - start, n, -1)
 
-    def screen(self, candidates: Floats) -> Callable[[int, float], int]:
+    def screen(self, candidates: Floats) -> Callable[[int, float], tuple[int, int]]:
         points = self.inputs.to_working(candidates.reshape(-1, len(self.inputs)))
         return functools.partial(first_contender, self._products, points, candidates.shape[1])
 
     @property
-    def _uniforms_per_point(self) -> int:
+    def uniforms_per_point(self) -> int:
         d = len(self.inputs)
         return d + 1 if d > 1 else 1
 

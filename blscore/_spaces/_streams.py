@@ -12,8 +12,8 @@ STRETCH = 0x9E3779B97F4B  # room for a candidate that takes an unknown number of
 
 def draw_key(rng: Seed) -> int:
     """The 128 bits behind all of a design's randomness."""
-    high, low = _arguments.generator(rng).bit_generator.random_raw(2)
-    return int(high) << 64 | int(low)
+    high, low = _arguments.generator(rng).bit_generator.random_raw(2).tolist()
+    return high << 64 | low
 
 
 class Stream:
@@ -22,12 +22,14 @@ class Stream:
     def __init__(self, key: int, round_number: int) -> None:
         # DXSM, unlike plain PCG64, shows no correlation between far-apart stretches.
         self._bits = np.random.PCG64DXSM(key)
-        self._bits.advance(round_number * _ROUND_STRIDE % 2**128)
+        if round_number:
+            self._bits.advance(round_number * _ROUND_STRIDE % 2**128)
         self._origin = self._bits.state
         self._generator = np.random.Generator(self._bits)
 
     def at(self, position: int) -> np.random.Generator:
         """The generator, moved to `position`; a uniform number takes one step."""
         self._bits.state = self._origin
-        self._bits.advance(position)
+        if position:
+            self._bits.advance(position)
         return self._generator

@@ -3,18 +3,20 @@
 import functools
 from typing import Any
 
-from scipy import stats
+import scipy  # its submodules load on first use
 
-CLASSIC = stats.rv_continuous | stats.rv_discrete
+
+def _is_classic(kind: Any) -> bool:
+    return isinstance(kind, scipy.stats.rv_continuous | scipy.stats.rv_discrete)
 
 
 @functools.cache
 def stock_names() -> list[str]:
-    return [name for name in dir(stats) if isinstance(getattr(stats, name), CLASSIC)]
+    return [name for name in dir(scipy.stats) if _is_classic(getattr(scipy.stats, name))]
 
 
 def is_frozen(law: Any) -> bool:
-    return isinstance(getattr(law, "dist", None), CLASSIC)
+    return _is_classic(getattr(law, "dist", None))
 
 
 def shape_names(kind: Any) -> list[str]:
@@ -30,4 +32,4 @@ def parameters_of(law: Any) -> dict[str, Any]:
 
 def is_stock(kind: Any) -> bool:
     """Whether scipy has this distribution under its name, so that a file can refer to it."""
-    return type(getattr(stats, kind.name, None)) is type(kind)
+    return type(getattr(scipy.stats, kind.name, None)) is type(kind)

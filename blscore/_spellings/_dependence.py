@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # its submodules load on first use
 from numpy.typing import NDArray
-from scipy import special, stats
 
 from .._arguments import Floats, Ints
 from .._errors import warn
@@ -39,10 +39,10 @@ def _check_table(columns: list[Input]) -> None:
     data = data[:: math.ceil(len(data) / _MOST_ROWS) or 1]
     if len(data) < 10:
         return
-    ranks = (stats.rankdata(data, axis=0) - 0.5) / len(data)
+    ranks = (scipy.stats.rankdata(data, axis=0) - 0.5) / len(data)
     trend, spread = _standard(ranks), _standard(np.abs(ranks - 0.5))
     d = len(names)
-    bar = -special.ndtri(_FALSE_ALARMS / (4 * d * (d - 1)))
+    bar = -scipy.special.ndtri(_FALSE_ALARMS / (4 * d * (d - 1)))
     has_trend = np.triu(_is_plain(trend, trend, bar), 1)
     has_bend = _is_plain(trend, spread, bar) | _is_plain(spread, spread, bar)
     has_bend = np.triu(has_bend | has_bend.T, 1)
@@ -57,7 +57,7 @@ def _check_table(columns: list[Input]) -> None:
             "at its rows"
         )
         return
-    scores = _standard(special.ndtri(ranks))
+    scores = _standard(scipy.special.ndtri(ranks))
     correlation = scores.T @ scores / len(data)
     i, j = np.unravel_index(np.abs(correlation * has_trend).argmax(), has_trend.shape)
     involved = np.flatnonzero((has_trend | has_trend.T).any(axis=0))

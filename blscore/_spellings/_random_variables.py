@@ -15,8 +15,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from .._arguments import Floats
 from ._classic import shape_names, stock_names
@@ -126,10 +126,10 @@ def _evaluate(node: ast.expr) -> Any:
 @functools.cache
 def _constructor(name: str) -> Any:
     if name in _CLASSES + _FUNCTIONS:
-        return getattr(stats, name)
+        return getattr(scipy.stats, name)
     if name not in stock_names():
         raise ValueError(f"scipy has no distribution called {name}")
-    return stats.make_distribution(getattr(stats, name))
+    return scipy.stats.make_distribution(getattr(scipy.stats, name))
 
 
 def _formula(variable: Any) -> str | None:
@@ -159,7 +159,9 @@ def _stock_name(shown: str, parameters: tuple[str, ...]) -> str:
     """make_distribution renames what it wraps: weibull_min shows as Weibull."""
     if shown in _CLASSES + _FUNCTIONS:
         return shown
-    alike = [n for n in stock_names() if set(shape_names(getattr(stats, n))) == set(parameters)]
+    alike = [
+        n for n in stock_names() if set(shape_names(getattr(scipy.stats, n))) == set(parameters)
+    ]
     for name in sorted(alike, key=lambda name: not name.startswith(shown.lower()[:3])):
         with contextlib.suppress(NotImplementedError, ValueError):
             made = _constructor(name)(**dict.fromkeys(parameters, 1.0))
@@ -174,10 +176,12 @@ def _classic_twin(formula: str) -> Any:
         return None
     name, given = call.func.id, {str(each.arg): _evaluate(each.value) for each in call.keywords}
     if name == "Normal":
-        return stats.norm(loc=given.get("mu", 0.0), scale=given.get("sigma", 1.0))
+        return scipy.stats.norm(loc=given.get("mu", 0.0), scale=given.get("sigma", 1.0))
     if name == "Uniform":
-        return stats.uniform(loc=given["a"], scale=given["b"] - given["a"])
-    return getattr(stats, {"Logistic": "logistic", "Binomial": "binom"}.get(name, name))(**given)
+        return scipy.stats.uniform(loc=given["a"], scale=given["b"] - given["a"])
+    return getattr(scipy.stats, {"Logistic": "logistic", "Binomial": "binom"}.get(name, name))(
+        **given
+    )
 
 
 def _is_same_law(one: Any, variable: Any) -> bool:

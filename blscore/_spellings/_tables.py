@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # its submodules load on first use
 
 from .. import _arguments
 from ._classic import is_frozen, is_stock, parameters_of, shape_names, stock_names
@@ -77,9 +77,9 @@ def full_table(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
 def law_of_table(full: Mapping[str, Any]) -> Any:
     parameters = full["parameters"]
     if "distribution" in full:
-        return getattr(stats, full["distribution"])(**parameters)
+        return getattr(scipy.stats, full["distribution"])(**parameters)
     if "values" in parameters:
-        return stats.rv_discrete(values=(parameters["values"], parameters["probabilities"]))
+        return scipy.stats.rv_discrete(values=(parameters["values"], parameters["probabilities"]))
     if "formula" in parameters:
         return from_formula(parameters["formula"])
     return parameters["data"]
@@ -127,11 +127,11 @@ def _listed_values(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
 def _distribution(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
     known = [*stock_names(), *_ALIASES]
     name = _arguments.one_of(f"{key}.distribution", given["distribution"], known)
-    kind = getattr(stats, _ALIASES.get(name, name))
+    kind = getattr(scipy.stats, _ALIASES.get(name, name))
     shapes = shape_names(kind)
     if kind.name in _NATURAL and not given.keys() & set(shapes):
         given = _from_natural(key, kind.name, given)
-    continuous = isinstance(kind, stats.rv_continuous)
+    continuous = isinstance(kind, scipy.stats.rv_continuous)
     placing = ["loc", "scale", "low", "high", "mean", "std"] if continuous else ["loc"]
     _arguments.table(key, given, ["distribution", *shapes, *placing], shapes)
     numbers = {k: _parameter(key, k, v, kind) for k, v in given.items() if k != "distribution"}

@@ -10,6 +10,7 @@ from oracles import GAUSSIAN, UNIFORM, z_of
 from spaces import SPACES
 
 import blscore as bls
+from blscore._designs import _progress
 from blscore._spaces import basis_of
 
 METHODS = ["sls", "owls", "bls", "c-bls", "s-bls", "x-bls"]
@@ -89,15 +90,20 @@ def test_any_split_of_a_round_finds_the_same_winner(cuts, name):
 
 @pytest.mark.parametrize("n", [37, 301])
 @pytest.mark.parametrize("name", ["legendre", "gappy", "hermite", "mixed"])
-def test_the_screen_passes_the_candidates_below_the_bar(name, n):
+def test_the_screen_passes_the_best_candidate_and_none_above_the_bar(name, n):
     space = SPACES[name]
     candidates = space.sample_optimal(300 * n, rng=0).reshape(300, n, -1)
     z = np.array([z_of(space, candidate) for candidate in candidates])
     next_contender = basis_of(space).screen(candidates)
     for bar in np.quantile(z, [0.02, 0.5, 0.9]):
-        passed = {next_contender(start, bar) for start in range(301)} - {300}
         slack = 1e-3 if space.dim > 12 else 0  # the margin for single precision
-        assert set(np.flatnonzero(z < bar)) <= passed <= set(np.flatnonzero(z < bar + slack))
+        for start in range(0, 300, 7):
+            passed, (found, after) = [], next_contender(start, bar)
+            while found < 300:
+                passed.append(found)
+                found, after = next_contender(after, bar)
+            assert (z[passed] < bar + slack).all()
+            assert z[start:].min() >= bar or start + z[start:].argmin() in passed
 
 
 def test_rounds_are_geometric_with_the_chance_of_one_round():
@@ -115,7 +121,8 @@ def test_an_unreachable_delta_reports_the_best_z():
         bls.build_design(SPACE, "c-bls", **options)
 
 
-def test_memory_does_not_grow_with_the_number_of_candidates():
+def test_memory_does_not_grow_with_the_number_of_candidates(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # each thread holds a batch of its own
     peaks = []
     for n_resamples in (10**4, 10**4, 10**6):
         tracemalloc.start()
@@ -147,3 +154,30 @@ def test_memory_does_not_grow_with_the_number_of_candidates():
 def test_bad_options_are_named(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         bls.build_design(SPACE, **options)
+
+
+@pytest.mark.parametrize("name", ["legendre", "mixed"])
+def test_threads_find_the_winner_of_one_thread(name):
+    space = SPACES[name]
+    options = {"n": space.dim + 4, "n_resamples": 4_000_000 // space.dim, "rng": 0}
+    plan = bls.DesignPlan(space, "bls", **options)
+    pieces = [
+        plan.search(0, k, min(k + 999, plan.n_candidates)) for k in range(0, plan.n_candidates, 999)
+    ]
+    threaded = bls.build_design(space, "bls", **options)
+    np.testing.assert_array_equal(threaded.points, plan.build([min(pieces)]).points)
+
+
+def test_a_reseeded_plan_is_the_plan_of_that_seed():
+    plan = bls.DesignPlan(SPACE, "s-bls", delta=0.7, rng=0)
+    again = bls.build_design(SPACE, "s-bls", delta=0.7, rng=5)
+    np.testing.assert_array_equal(plan.reseeded(5).build().points, again.points)
+    assert plan.build().z == bls.build_design(SPACE, "s-bls", delta=0.7, rng=0).z
+
+
+def test_only_a_long_design_says_how_far_it_is(monkeypatch, capsys):
+    bls.build_design(SPACE, "s-bls", rng=0)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(_progress, "_FIRST_REPORT", 0.0)
+    bls.build_design(SPACE, "s-bls", rng=0)
+    assert "down to 48 points" in capsys.readouterr().err

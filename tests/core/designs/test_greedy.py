@@ -57,7 +57,8 @@ def test_the_secular_kernel_agrees_with_eigenvalues(m, n, seed, repeat):
             (rows @ basis).T.copy(),
             len(rows) - 1,
             limit,
-        )
+            seed % 100 / 20,  # any guess will do
+        )[0]
         for limit in (max(expected.min() - 1e-9, 0), 100.0)
     )
     assert below == -1
