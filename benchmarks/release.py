@@ -1,6 +1,6 @@
 """This checkout against a release: do the same seeds give the same numbers, and how fast?
 
-Run it on an idle machine: python benchmarks/release.py [COMMIT]
+Run it on an idle machine: python benchmarks/release.py [numbers] [trials] [commands] [exchange]
 """
 
 import hashlib
@@ -15,7 +15,16 @@ import warnings
 from pathlib import Path
 
 RELEASE = "72b8782"
-RUNS = 5
+RUNS = 3
+TWO_TRIALS = """
+trials = 2
+[problem]
+function = "runge"
+inputs.x = { distribution = "uniform", low = -1, high = 1 }
+[sweep]
+degree = 5
+method = "c-bls"
+"""
 METHODS = ["sls", "owls", "bls", "c-bls", "s-bls", "x-bls", "gauss", "leja", "fekete", "magic"]
 
 
@@ -58,72 +67,106 @@ def numbers() -> dict[str, str]:
     return found
 
 
-def seconds() -> dict[str, float]:
+def timed(function, *arguments, **options) -> float:
+    begun = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - begun
+
+
+def trials() -> dict[str, float]:
+    """Microseconds for a trial with a fit and an error, as the store has recorded them."""
+    from scipy import stats
+
+    import blsflow
+
+    sweep = {"degree": [5, 10], "method": ["owls", "c-bls"]}
+    study = blsflow.Study(function="runge", inputs=stats.uniform(-1, 2), sweep=sweep, trials=2000)
+    with tempfile.TemporaryDirectory() as folder:
+        results = blsflow.run(study, f"{folder}/s.zarr", workers=2, progress=False)
+        means = results["seconds"].mean("trial").to_series()
+    return {f"microseconds of a trial {cell}": 1e6 * mean for cell, mean in means.items()}
+
+
+def commands() -> dict[str, float]:
+    bare = (
+        "from distributed import Client, LocalCluster\n"
+        "with LocalCluster(n_workers=2, threads_per_worker=1, host='127.0.0.1', "
+        "dashboard_address='127.0.0.1:0') as cluster, Client(cluster) as client:\n"
+        "    client.submit(abs, 1).result()"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "two.toml").write_text(TWO_TRIALS)
+
+        def python(*arguments):
+            options = {"cwd": folder, "check": True, "capture_output": True}
+            return timed(subprocess.run, [sys.executable, *arguments], **options)
+
+        found = {
+            "seconds of a bare cluster": python("-c", bare),
+            "seconds of two trials": python("-m", "blsflow", "run", "two.toml", "-o", "s.zarr"),
+            "seconds of bls status": python("-m", "blsflow", "status", "s.zarr"),
+        }
+    ratio = found["seconds of two trials"] / found["seconds of a bare cluster"]
+    return found | {"two trials over a bare cluster": ratio}
+
+
+def exchange(seed: int) -> dict[str, float]:
     from scipy import stats
 
     import blscore
-    import blsflow
 
-    uniform = stats.uniform(-1, 2)
-    small = blscore.PolynomialSpace(uniform, 5)
-    large = blscore.PolynomialSpace([uniform] * 2, 19, index_set="hyperbolic_cross")
-    design = blscore.build_design(large, "owls", rng=0)
-    surrogate, x = design.fit(design.points[:, 0]), large.sample_inputs(2 * 10**6, rng=0)
-    sweep = {"degree": 5, "method": "c-bls"}
-    study = blsflow.Study(function="runge", inputs=uniform, sweep=sweep, trials=8000)
-
-    def run_study():
-        with tempfile.TemporaryDirectory() as folder:
-            blsflow.run(study, f"{folder}/s.zarr", workers=2, progress=False)
-
-    work = {
-        "boosting, m = 6": lambda: blscore.build_design(
-            small, "bls", n=10, n_resamples=10**6, rng=0
-        ),
-        "small designs": lambda: [blscore.build_design(small, "owls", rng=k) for k in range(3000)],
-        "s-bls, m = 66": lambda: blscore.build_design(large, "s-bls", rng=0),
-        "x-bls, m = 66": lambda: blscore.build_design(large, rng=0),
-        "a surrogate's values": lambda: surrogate(x),
-        "a study, launch to end": run_study,
-    }
-    blscore.build_design(large, effort=5, rng=0)
-    blscore.build_design(small, "s-bls", rng=0)
-    timings = {}
-    for name, function in work.items():
-        begun = time.perf_counter()
-        function()
-        timings[name] = time.perf_counter() - begun
-    return timings
+    found = {}
+    blscore.build_design(blscore.PolynomialSpace([stats.norm()] * 2, 5), effort=5, rng=0)
+    for d, degree in (20, 2), (3, 10):
+        space, begun = blscore.PolynomialSpace([stats.uniform()] * d, degree), time.perf_counter()
+        found[f"points of x-bls, m = {space.dim}"] = len(
+            blscore.build_design(space, rng=seed).points
+        )
+        found[f"seconds of x-bls, m = {space.dim}"] = time.perf_counter() - begun
+    return found
 
 
-def measured(what: str, site: str) -> dict:
+def measured(what: str, site: str, seed: int = 0) -> dict:
     """In a process of its own, which finds the packages in `site` first."""
     environment = os.environ | {"PYTHONPATH": site, "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, f"--{what}"]
+    command = [sys.executable, __file__, "--probe", what, str(seed)]
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-def main(commit: str) -> None:
+def compare_numbers(site: str) -> None:
+    old, new = measured("numbers", site), measured("numbers", "")
+    differing = [name for name in old if old[name] != new[name]]
+    print(f"{len(old) - len(differing)} of {len(old)} results are the same, bit for bit")
+    print(*differing, sep="\n", flush=True)
+
+
+def compare_costs(what: str, site: str) -> None:
+    runs = [(measured(what, site, seed), measured(what, "", seed)) for seed in range(RUNS)]
+    for name in runs[0][0]:
+        before, now = (statistics.median(run[k][name] for run in runs) for k in range(2))
+        ratios = [old[name] / new[name] for old, new in runs]
+        print(
+            f"{name}: {before:.3g} then, {now:.3g} now; ratio {statistics.median(ratios):.2f} "
+            f"({min(ratios):.2f} to {max(ratios):.2f})",
+            flush=True,
+        )
+
+
+def main(parts: list[str]) -> None:
     with tempfile.TemporaryDirectory() as site:
-        source = f"git+file://{Path(__file__).resolve().parents[1]}@{commit}"
+        source = f"git+file://{Path(__file__).resolve().parents[1]}@{RELEASE}"
         install = ["pip", "install", "--quiet", "--no-deps", "--target", site, source]
         subprocess.run([sys.executable, "-m", *install], check=True, stderr=subprocess.DEVNULL)
-        old, new = measured("numbers", site), measured("numbers", "")
-        differing = [name for name in old if old[name] != new[name]]
-        print(f"{len(old) - len(differing)} of {len(old)} results are the same, bit for bit")
-        print(*differing, sep="\n")
-        runs = [(measured("seconds", site), measured("seconds", "")) for _ in range(RUNS)]
-    print(f"Times as fast as {commit}: median and range of {RUNS} runs")
-    for name in runs[0][0]:
-        ratios = [old[name] / new[name] for old, new in runs]
-        print(f"{name}: {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
+        compare_numbers(site)  # which also compiles both versions' kernels
+        for what in parts:
+            if what != "numbers":
+                compare_costs(what, site)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    argument = sys.argv[1] if len(sys.argv) > 1 else RELEASE
-    probes = {"--numbers": numbers, "--seconds": seconds}
-    if argument in probes:
-        print(json.dumps(probes[argument]()))
+    if sys.argv[1:2] == ["--probe"]:
+        probes = {"numbers": numbers, "trials": trials, "commands": commands}
+        print(json.dumps(probes.get(sys.argv[2], lambda: exchange(int(sys.argv[3])))()))
     else:
-        main(argument)
+        main(sys.argv[1:] or ["trials", "commands", "exchange"])

@@ -4,6 +4,7 @@ Run it on an idle machine: python benchmarks/scaling.py [million] [light] [heavy
 """
 
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -60,12 +61,10 @@ def peak_megabytes(process: psutil.Process) -> float:
 
 
 def million(folder: Path) -> None:
-    times = []
-    for trials in 10**5, 10**6:
-        seconds, driver, _, files = command_line(folder, trials=trials, sweep='method = "owls"')
-        times.append(seconds)
-        print(f"{trials:,} trials: {seconds:.1f} s, driver {driver:.0f} MB, {files} files")
-    print(f"ten times the trials take {times[1] / times[0]:.1f} times as long")
+    for what, function in ("Z alone", ""), ("with a fit and an error", 'function = "runge"'):
+        fields = {"trials": 10**6, "function": function, "sweep": 'method = "owls"'}
+        seconds, driver, _, files = command_line(folder, **fields)
+        print(f"10^6 trials, {what}: {seconds:.1f} s, driver {driver:.0f} MB, {files} files")
 
 
 def compare(name: str, bare_seconds: float, folder: Path, **fields) -> None:
@@ -152,6 +151,7 @@ def timed(owner: type, name: str) -> list[float]:
 
 if __name__ == "__main__":
     threadpool_limits(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the full search
     blscore.build_design(SPACE, rng=0)
     parts = {part.__name__: part for part in (million, light, heavy, driver)}
     for name in sys.argv[1:] or parts:

@@ -81,7 +81,11 @@ def test_help_and_workers_import_nothing_that_they_do_not_need():
     assert "numpy" not in modules_after("from blsflow._cli import main; main(['--help'])")
     assert "scipy" not in modules_after("from blsflow._cli import main; main(['list'])")
     on_a_worker = modules_after("import blsflow._trial")
-    assert "numba" in on_a_worker
+    assert "threadpoolctl" in on_a_worker
+    store = str(Path(__file__).parent / "formats" / "store-1-inputs.zarr")
+    for_status = modules_after(f"from blsflow._cli import main; main(['status', {store!r}])")
+    assert "zarr" in for_status
+    assert not for_status & {"scipy.stats", "numba", "distributed", "matplotlib"}
     assert not on_a_worker & {"xarray", "zarr", "pandas", "matplotlib", "blsflow._study"}
 
 

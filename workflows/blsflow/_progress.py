@@ -23,7 +23,7 @@ def duration(seconds: float) -> str:
 class Progress:
     def __init__(self, name: str, *, enabled: bool) -> None:
         self._name, self._enabled, self._begun = name, enabled, time.monotonic()
-        self._next_line = 0.0
+        self._next_line, self._has_explained = 0.0, False
         self._bar = None
         if enabled and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")):
             layout = "{desc} {percentage:3.0f}%|{bar}| {n:,}/{total:,} trials{postfix}"
@@ -35,6 +35,13 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    def says_why_it_waits(self, is_compiling: bool) -> bool:
+        """Once, in place of a count that stays at 0."""
+        if is_compiling and self._enabled and not self._has_explained:
+            say("The workers are compiling kernels. That takes some seconds, and is cached.")
+            self._has_explained = True
+        return is_compiling
 
     def show(
         self, done: int, failed: int, left: int, seconds_left: float | None, overdue: int = 0

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -81,3 +83,52 @@ def test_each_cell_stops_by_itself_wherever_it_was_interrupted(run, bls):
     with pytest.warns(blscore.BlsWarning, match="1 cells reached the cap"):
         run(study, "steps.zarr", trials=50)
     assert_same_values(run(study, "steps.zarr"), results)
+
+
+@pytest.mark.parametrize(
+    ("law", "of", "level", "within", "truth"),
+    [
+        (stats.lognorm(1), "z", 0.9, 0.5, stats.lognorm(1).ppf(0.9)),
+        (stats.t(3), "z", 0.5, 0.1, 0.0),
+        (stats.dweibull(3), "z", 0.5, 0.6, 0.0),
+        (stats.expon(), "z_mean", None, 0.09, 1.0),
+        (stats.uniform(), "p_stable", None, 0.035, 0.3),
+    ],
+)
+def test_the_calibrated_rule_covers_with_far_fewer_trials(law, of, level, within, truth):
+    cap, values = 4000, law.rvs((400, 4000), random_state=np.random.default_rng(0))
+    proved, rule = (Precision(of, level, within, 0.9, name) for name in ("proved", "calibrated"))
+    stops = [rule.trials_wanted(row, np.zeros(cap, bool), cap, 0.3) for row in values]
+    _, low, high = np.transpose(
+        [rule.estimate(v[:n], 0.3) for v, n in zip(values, stops, strict=True)]
+    )
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.9
+    longer = [proved.trials_wanted(row, np.zeros(cap, bool), cap, 0.3) for row in values[:50]]
+    is_in_a_gap = law.pdf(truth) == 0  # where it falls back on the proved rule
+    assert is_in_a_gap or np.median(stops) < 0.5 * np.median(longer)
+
+
+@pytest.mark.parametrize(("of", "within"), [("z", 0.01), ("z_mean", 0.008), ("p_stable", 0.05)])
+def test_a_missed_precision_is_named_everywhere_until_it_is_met(of, within, run, bls):
+    rest = f"n = 40\ndelta = 0.5\n[precision]\nof = '{of}'\nwithin = {within}\nrule = 'calibrated'"
+    study = write_study(degree=[4], method=["owls"], trials=100_000, rest=rest)
+    status, out, err = bls("run", study, "-o", "steps.zarr", "--trials", 60)
+    assert (status, "MISSED" in out, "degree=4" in err) == (1, True, True)
+    status, out, _ = bls("status", "steps.zarr")
+    assert (status, "short of its precision" in out, "degree=4" in out) == (1, True, True)
+    assert "degree=4" in bls("summary", "steps.zarr")[2]
+    bls("report", "steps.zarr")
+    assert "MISSED" in Path("report.html").read_text("utf-8")
+    results = run(study, "steps.zarr")
+    assert_same_values(results, run(study, "whole.zarr"))
+    assert bls("status", "steps.zarr")[0] == 0
+    z = results.z.values[~np.isnan(results.z.values)]
+    expected = {"z": np.median(z), "z_mean": z.mean(), "p_stable": np.mean(z <= 0.5)}[of]
+    assert f"{expected:.{3 + (within < 0.01)}f} [" in bls("summary", "steps.zarr")[1]
+
+
+def test_a_study_by_splitting_goes_past_the_full_search(run):
+    rest = "n = 8\nsearch = 'splitting'\nn_resamples = [1e4, 1e18]"
+    results = run(write_study(degree=3, method=["bls"], trials=4, rest=rest))
+    assert results.n_resamples.values.tolist() == [10**4, 10**18]
+    assert results.z.sel(n_resamples=10**18).max() < 0.05 * results.z.sel(n_resamples=10**4).min()

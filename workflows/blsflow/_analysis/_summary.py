@@ -8,7 +8,6 @@ import xarray as xr
 
 from .. import _statistics, _values
 from .._errors import InputError
-from .._statistics import per_look
 from .._store import counts, precision_of
 from .._trial import DONE
 
@@ -43,7 +42,8 @@ def summarize(
         raise TypeError("results must be a dataset from open_results, with status and trial in it")
     levels = sorted({_values.fraction("quantiles", q) for q in np.atleast_1d(quantiles).tolist()})
     confidence = _values.fraction("confidence", confidence)
-    level = per_look(confidence) if precision_of(results) else confidence
+    precision = precision_of(results)
+    level = precision.level(confidence) if precision else confidence
     versus = _baseline(results, versus)
     baseline = {"method": versus}  # as a keyword, `method` would be sel's own, and select nothing
     is_done = (results["status"] == DONE).transpose(..., "trial").compute()
@@ -64,7 +64,9 @@ def summarize(
         summary["pairs"] = (is_done & is_done.sel(baseline, drop=True)).sum("trial")
     for name, values in _variables(results, is_done):
         add(name, (*dims, "quantile"), _statistics.quantiles(values.values, levels, level))
-        add(f"{name}_mean", dims, _statistics.mean(values.values, level))
+        is_asked = precision is not None and precision.is_mean and precision.of == f"{name}_mean"
+        mean = _statistics.skewed_mean if is_asked else _statistics.mean
+        add(f"{name}_mean", dims, mean(values.values, level))
         if versus is not None:
             paired = values - values.sel(baseline, drop=True)
             add(f"{name}_diff", dims, _statistics.mean(paired.values, level))

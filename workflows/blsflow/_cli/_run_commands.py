@@ -8,7 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from .. import _analysis, _values
-from .._analysis import summarize
+from .._analysis import precision_table, summarize
 from .._cluster import Workers, driver_job, read_cluster_file, submit_job
 from .._driver import CellForecast, doubts, drive, forecast, results_after_run, store_bytes
 from .._errors import InputError, printable
@@ -36,12 +36,16 @@ def run(arguments: Namespace) -> int:
             if arguments.dry_run:
                 _print_forecast(study, location, forecast(study, location, **options))
                 continue
-            outcome = drive(study, location, workers, progress=True, **options)
-            summary = summarize(results_after_run(location.name), quantiles=[0.1, 0.9])
-            print(_analysis.overview(summary, study.name), flush=True)
+            failed = drive(study, location, workers, progress=True, **options)
+            results = results_after_run(location.name)
+            print(
+                _analysis.overview(summarize(results, quantiles=[0.1, 0.9]), study.name), flush=True
+            )
+            if study.precision:
+                print(f"\n{precision_table(results)}", flush=True)
             say(f"Results are in {location}")
             for doubt in doubts(
-                outcome, location.name, f"see: bls status {shlex.quote(location.name)}"
+                failed, results, location.name, f"see: bls status {shlex.quote(location.name)}"
             ):
                 say(printable(f"bls: {doubt}"))
                 status = 1

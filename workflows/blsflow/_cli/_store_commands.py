@@ -1,9 +1,12 @@
 """The commands that read a store: status, summary and report."""
 
+import warnings
 from argparse import Namespace
 
+import blscore
+
 from .. import _analysis, _values
-from .._analysis import summarize
+from .._analysis import missed_precision, precision_table, summarize
 from .._errors import printable
 from .._store import (
     Location,
@@ -24,11 +27,13 @@ def status(arguments: Namespace) -> int:
     results = open_results(arguments.store)
     study, tally = stored_study(results.attrs), counts(results)
     done, failed, pending = (int(tally[name].sum()) for name in ("done", "failed", "pending"))
+    missed = missed_precision(results)
     lease = read_lease(Location(arguments.store))
     if lease and is_alive(lease):
         state = f"running as {describe_lease(lease)}"
     else:
-        state = "stopped; run the study again to resume" if pending else "finished"
+        state = "stopped short of its precision" if missed else "finished"
+        state = "stopped; run the study again to resume" if pending else state
         state = "damaged; run the study again to mend it" if "damage" in results.attrs else state
     print(
         printable(
@@ -42,9 +47,11 @@ def status(arguments: Namespace) -> int:
         print(_analysis.Table("", keys, shown))
         if len(rows) > _MOST_CELLS:
             print(f"and {len(rows) - _MOST_CELLS:,} more cells")
+    if missed:
+        print(printable(missed))
     if failed:
         _print_failures(arguments.store, study["source"])
-    return 1 if failed or pending or "damage" in results.attrs else 0
+    return 1 if failed or pending or missed or "damage" in results.attrs else 0
 
 
 def summary(arguments: Namespace) -> int:
@@ -56,6 +63,9 @@ def summary(arguments: Namespace) -> int:
             confidence=arguments.confidence,
             versus=arguments.versus,
         )
+    missed = missed_precision(results)
+    if missed:
+        warnings.warn(missed, blscore.BlsWarning, stacklevel=2)
     status = 2 if "damage" in results.attrs else 0
     variables = [str(name) for name in table.data_vars if f"{name}_mean" in table]
     chosen = [_values.choice("--of", name, variables) for name in arguments.of or []]
@@ -64,7 +74,7 @@ def summary(arguments: Namespace) -> int:
         tables += [
             _analysis.detail(table, name) for name in chosen or [_analysis.main_variable(table)]
         ]
-        tables.append(_analysis.stability(table))
+        tables += filter(None, [_analysis.stability(table), precision_table(results)])
         print(*(t.latex() if arguments.format == "latex" else t for t in tables), sep="\n\n")
         return status
     dropped = [

@@ -1,5 +1,7 @@
 """First guesses at computing time. They only shape batches, and never a result."""
 
+import math
+
 import blscore
 
 from .._trial import Experiment
@@ -21,6 +23,9 @@ def trial_seconds(experiment: Experiment, plan: blscore.DesignPlan | None) -> fl
     seconds = 5e-4 + 1e-6 * space.dim**2
     if plan is None:
         return seconds
+    if experiment.settings.search == "splitting" and method.endswith("bls"):
+        levels = math.log2(experiment.settings.n_resamples)
+        seconds += levels * plan.n * (3e-4 + 1e-6 * space.dim**2)
     if method == "x-bls":
         seconds += 1.5e-4 * space.dim**2
     elif method == "s-bls":

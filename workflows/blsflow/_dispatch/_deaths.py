@@ -29,12 +29,16 @@ class Death(NamedTuple):
 
 
 class Starts:
-    """The starts that sandboxed tasks have reported."""
+    """What workers report: the starts of sandboxed tasks, and when they compile."""
 
     def __init__(self) -> None:
         self._heard: dict[str, tuple[float, dict[str, Any]]] = {}
+        self.is_compiling = False
 
     def hear(self, event: tuple[float, dict[str, Any]]) -> None:
+        if "is_compiling" in event[1]:
+            self.is_compiling = event[1]["is_compiling"]
+            return
         self._heard[event[1]["task"]] = time.monotonic(), event[1]
 
     def forget(self, task: str) -> None:

@@ -73,6 +73,10 @@ class Window:
         return len(self._tasks)
 
     @property
+    def is_compiling(self) -> bool:
+        return self._starts.is_compiling
+
+    @property
     def n_overdue(self) -> int:
         return len(self._overdue)
 

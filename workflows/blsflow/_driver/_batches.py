@@ -58,7 +58,7 @@ class Batches:
             (1 - search.fraction_left) * self._ledger.seconds_each(segment.cell)
             for search, segment in self._searches.items()
         )
-        return max(self._ledger.seconds_left() - searched, 0.0)
+        return max(self._ledger.seconds_left(to_the_stop=True) - searched, 0.0)
 
     def _pack(self, threads: int) -> _Batch:
         ledger, room = self._ledger, self._most_trials

@@ -55,7 +55,9 @@ def _for_cell(
             each = float(np.nanmean(found["seconds"].values))
     is_lacking = status != DONE if retry_failed else status == PENDING
     if study.precision:
-        wanted = study.precision.trials_wanted(values, is_lacking, study.trials)
+        wanted = study.precision.trials_wanted(
+            values, is_lacking, study.trials, experiment.settings.delta
+        )
         is_lacking &= is_lacking[:wanted].any()
     lacking = int(is_lacking.sum())
     return CellForecast(

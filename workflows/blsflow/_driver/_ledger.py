@@ -27,6 +27,7 @@ class Ledger:
         self.done, self.failed = (int((self.status == code).sum()) for code in (DONE, FAILED))
         self._guess, self._measured = np.zeros(size), np.full(size, np.nan)
         self._slowdown = 1.0
+        self._beyond = np.zeros(size, int)  # trials that a precision is likely to want as well
         self.is_heavy = np.zeros(size, bool)
         for cell in range(size):
             self._open(cell)
@@ -43,9 +44,14 @@ class Ledger:
         measured = self._measured[cell]
         return float(self._guess[cell] * self._slowdown if np.isnan(measured) else measured)
 
-    def seconds_left(self) -> float:
+    @property
+    def likely_left(self) -> int:
+        return int(self.left.sum() + self._beyond.sum())
+
+    def seconds_left(self, *, to_the_stop: bool = False) -> float:
+        """For the trials that are wanted now, or for all that a precision is likely to want."""
         each = np.where(np.isnan(self._measured), self._guess * self._slowdown, self._measured)
-        return float(each @ self.left)
+        return float(each @ (self.left + to_the_stop * self._beyond))
 
     def is_heavy_cell(self, cell: int) -> bool:
         """Unlike `is_heavy`, also of a cell that has nothing left to do."""
@@ -92,14 +98,6 @@ class Ledger:
         if known.any():
             self._slowdown = float(np.median(self._measured[known] / self._guess[known]))
 
-    def cells_short_of_precision(self) -> int:
-        precision, cap = self._study.precision, self._study.trials
-        if precision is None:
-            return 0
-        capped = np.flatnonzero(self._wanted == cap).tolist()
-        values = (self._writer.read_cell(precision.variable, cell, cap) for cell in capped)
-        return sum(not precision.is_met(each) for each in values)
-
     def _open(self, cell: int) -> None:
         wanted, pending = self._study.trials, self.status[cell] == PENDING
         precision = self._study.precision
@@ -107,7 +105,10 @@ class Ledger:
             stored = int(pending.argmax()) if pending.any() else wanted
             values = self._writer.read_cell(precision.variable, cell, stored)
             values = np.where(self.status[cell, :stored] == DONE, values, np.nan)
-            wanted = precision.trials_wanted(values, pending, wanted)
+            delta, cap = self.experiment(cell).settings.delta, wanted
+            wanted = precision.trials_wanted(values, pending, cap, delta, self._wanted[cell])
+            likely = precision.projected(values, delta, cap) if wanted > stored else wanted
+            self._beyond[cell] = max(likely - wanted, 0)
         self._wanted[cell], self.left[cell] = wanted, pending[:wanted].sum()
         if self.left[cell]:
             self._cursor[cell] = pending.argmax()

@@ -20,12 +20,16 @@ class Overseer:
     def __init__(self, study: CheckedStudy, ledger: Ledger, entry: RunEntry) -> None:
         self._study, self._ledger, self._entry = study, ledger, entry
         self._files: set[str] = set()
+        self._doubts: set[str] = set()
         self._next_notice: dict[tuple[int, int], float] = {}
 
     def take_note(self, result: BatchResult) -> None:
         versions, processor = result.platform
         self._entry.versions = sorted({*self._entry.versions, versions})
         self._entry.processors = sorted({*self._entry.processors, processor})
+        for doubt in sorted(result.doubts - self._doubts):
+            self._doubts.add(doubt)
+            warnings.warn(f"in some trials, {doubt}", blscore.BlsWarning, stacklevel=2)
         if result.undeclared and not self._files:
             self._files = result.undeclared
             listed = json.dumps(sorted(self._files)[:10], ensure_ascii=False)

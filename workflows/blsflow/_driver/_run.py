@@ -5,13 +5,13 @@ import itertools
 import os
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import xarray as xr
 from distributed import Client
 
 import blscore
 
+from .._analysis import missed_precision
 from .._cluster import Workers
 from .._dispatch import Window
 from .._errors import RunError
@@ -27,11 +27,6 @@ from ._overseer import Overseer
 # With no success at all, a run stops once it has this many failures, from this many cells.
 _HOPELESS_FAILURES, _HOPELESS_CELLS = 8, 200
 _MOST_PASSES = 4  # each makes up for damage done during the one before
-
-
-class RunOutcome(NamedTuple):
-    failed: int
-    cells_short_of_precision: int
 
 
 def run(
@@ -69,24 +64,20 @@ def run(
     checked = checked_study(study).with_trials(trials)
     options = {"retry_failed": retry_failed, "progress": progress, "overwrite": overwrite}
     with Workers(client=client, workers=workers, cluster=cluster) as pool:
-        outcome = drive(checked, Location(store), pool, **options)
-    advice = f"blsflow.failures({os.fspath(store)!r}) lists them"
-    for doubt in doubts(outcome, store, advice):
+        failed = drive(checked, Location(store), pool, **options)
+    results, advice = results_after_run(store), f"blsflow.failures({os.fspath(store)!r}) lists them"
+    for doubt in doubts(failed, results, store, advice):
         warnings.warn(doubt, blscore.BlsWarning, stacklevel=2)
-    return results_after_run(store)
+    return results
 
 
-def doubts(outcome: RunOutcome, store: StorePath, where_to_look: str) -> list[str]:
+def doubts(failed: int, results: xr.Dataset, store: StorePath, where_to_look: str) -> list[str]:
     found = []
-    if outcome.failed:
+    if failed:
         first = failures(store)["message"].iloc[0]
-        found.append(
-            f"{outcome.failed:,} trials failed in {store}; {where_to_look}. The first: {first}"
-        )
-    if outcome.cells_short_of_precision:
-        count = outcome.cells_short_of_precision
-        found.append(f"{count:,} cells reached the cap on trials before their precision in {store}")
-    return found
+        found.append(f"{failed:,} trials failed in {store}; {where_to_look}. The first: {first}")
+    missed = missed_precision(results)
+    return [*found, f"in {store}, {missed}"] if missed else found
 
 
 def results_after_run(store: StorePath) -> xr.Dataset:
@@ -104,7 +95,8 @@ def drive(
     retry_failed: bool,
     progress: bool,
     overwrite: bool,
-) -> RunOutcome:
+) -> int:
+    """Returns the number of the study's trials that have failed."""
     with (
         open_writer(location, study, overwrite=overwrite) as writer,
         Progress(study.name, enabled=progress) as bar,
@@ -124,7 +116,7 @@ def drive(
                 )
             _Pass(study, ledger, writer, entry, workers, bar).run(with_check=attempt == 0)
             ledger = Ledger(study, writer, retry_failed=False)
-        return RunOutcome(ledger.failed, ledger.cells_short_of_precision())
+        return ledger.failed
 
 
 @dataclass
@@ -179,7 +171,10 @@ class _Pass:
             seconds = (
                 batches.seconds_left() / window.threads if is_timed and window.threads else None
             )
-            self.bar.show(ledger.done, ledger.failed, ledger.left.sum(), seconds, window.n_overdue)
+            if is_timed or not self.bar.says_why_it_waits(window.is_compiling):
+                self.bar.show(
+                    ledger.done, ledger.failed, ledger.likely_left, seconds, window.n_overdue
+                )
 
 
 def _is_hopeless(ledger: Ledger) -> bool:

@@ -1,10 +1,12 @@
 """Test functions that a study can name."""
 
+from __future__ import annotations  # evaluating them would import the core
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy  # its submodules load on first use
 
 import blscore
 from blscore._arguments import Floats
@@ -42,7 +44,7 @@ def rotated_series(
     parent = polynomials(40)
     if m > parent.dim:
         raise ValueError(f"degree must be at most 40 for 'rotated_series', got {m - 1}")
-    rotation = stats.ortho_group.rvs(parent.dim, random_state=rng)
+    rotation = scipy.stats.ortho_group.rvs(parent.dim, random_state=rng)
     coefficients = rotation @ np.exp(-np.arange(1, parent.dim + 1) / 2)
     return blscore.Subspace(parent, rotation[:, :m]), lambda x: parent(x) @ coefficients
 

@@ -1,5 +1,7 @@
 """The spaces of a problem: its inputs, their correlation, and perhaps a basis of the user's."""
 
+from __future__ import annotations  # evaluating them would import the core
+
 import functools
 import inspect
 import json

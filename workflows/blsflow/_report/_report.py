@@ -16,7 +16,7 @@ import xarray as xr
 import blscore
 
 from .. import _analysis
-from .._analysis import summarize
+from .._analysis import missed_precision, precision_table, summarize
 from .._errors import InputError
 from .._store import (
     Location,
@@ -103,7 +103,7 @@ def study_file(study: Description) -> str:
         "sweep": study["sweep"]
         | {k: v for k, v in fixed.items() if k == "method" or v != DEFAULTS[k]},
         "methods": {label: each for label, each in methods.items() if each != {"method": label}},
-        "precision": study["precision"],
+        "precision": {k: v for k, v in (study["precision"] or {}).items() if v is not None},
     }
     return tomli_w.dumps(
         {key: value for key, value in document.items() if value not in (None, [], {})}
@@ -131,6 +131,8 @@ def _section(store: str) -> _Section:
     ]
     extra = [name for name in ("error_ratio", *study["record"]) if f"{name}_mean" in summary]
     tables += [_analysis.detail(summary, name) for name in extra if not name.endswith("_error")]
+    asked = precision_table(results)
+    tables = [asked, *tables] if asked else tables
     notes: list[str] = []
     comparisons = _analysis.compare(study, summary)
     if comparisons:
@@ -196,6 +198,7 @@ def _details(section: _Section) -> dict[str, Any]:
             ["bls", "run", source, "-o", section.store, "--trials", str(study["trials"])]
         ),
         "study_file": study_file(study),
+        "missed": missed_precision(section.results),
         "damage": section.results.attrs.get("damage"),
         "history": json.loads(section.results.attrs.get("history", "[]")),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),

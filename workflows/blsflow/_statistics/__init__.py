@@ -1,6 +1,15 @@
 """Confidence intervals, and the rule that stops a cell once they are narrow enough."""
 
-from ._intervals import Estimate, log10, mean, proportion, quantiles
-from ._precision import Precision, per_look
+from ._intervals import Estimate, log10, mean, proportion, quantiles, skewed_mean
+from ._precision import RULES, Precision
 
-__all__ = ["Estimate", "Precision", "log10", "mean", "per_look", "proportion", "quantiles"]
+__all__ = [
+    "RULES",
+    "Estimate",
+    "Precision",
+    "log10",
+    "mean",
+    "proportion",
+    "quantiles",
+    "skewed_mean",
+]

@@ -1,8 +1,8 @@
 """Confidence intervals along the last axis. NaN marks a missing value; an open end is ±inf."""
 
 import numpy as np
+import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from blscore._arguments import Floats
 
@@ -28,8 +28,8 @@ def quantiles(values: Floats, levels: ArrayLike, confidence: float) -> Estimate:
     below, above = at(np.floor(position)), at(np.ceil(position))
     with np.errstate(invalid="ignore"):
         value = np.where(below == above, below, below + (above - below) * (position % 1))
-    low_rank = stats.binom.ppf(tail, n, levels)
-    high_rank = stats.binom.ppf(1 - tail, n, levels) + 1
+    low_rank = scipy.stats.binom.ppf(tail, n, levels)
+    high_rank = scipy.stats.binom.ppf(1 - tail, n, levels) + 1
     low = np.where(low_rank >= 1, at(low_rank), -np.inf)
     return value, low, np.where(high_rank <= n, at(high_rank), np.inf)
 
@@ -40,14 +40,27 @@ def mean(values: Floats, confidence: float) -> Estimate:
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         centre = np.nansum(values, axis=-1) / n
         variance = np.nansum((values - centre[..., None]) ** 2, axis=-1) / (n - 1)
-        half = stats.t.ppf((1 + confidence) / 2, n - 1) * np.sqrt(variance / n)
+        half = scipy.stats.t.ppf((1 + confidence) / 2, n - 1) * np.sqrt(variance / n)
         low, high = centre - half, centre + half
+    return centre, np.where(n > 1, low, -np.inf), np.where(n > 1, high, np.inf)
+
+
+def skewed_mean(values: Floats, confidence: float) -> Estimate:
+    """Student's interval, with the side of a long tail stretched by Cornish and Fisher's term."""
+    centre, low, high = mean(values, confidence)
+    n, z = np.count_nonzero(~np.isnan(values), axis=-1), scipy.special.ndtri((1 + confidence) / 2)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        gaps = values - centre[..., None]
+        skew = np.nan_to_num(np.nansum(gaps**3, axis=-1) / np.nansum(gaps**2, axis=-1) ** 1.5)
+        stretch = skew * (2 * z**2 + 1) / (6 * z)
+        low = centre - (centre - low) * (1 + np.maximum(-stretch, 0))
+        high = centre + (high - centre) * (1 + np.maximum(stretch, 0))
     return centre, np.where(n > 1, low, -np.inf), np.where(n > 1, high, np.inf)
 
 
 def proportion(successes: ArrayLike, n: ArrayLike, confidence: float) -> Estimate:
     """The exact binomial interval of Clopper and Pearson."""
     k, n, tail = np.asarray(successes), np.asarray(n), (1 - confidence) / 2
-    low = np.where(k > 0, stats.beta.ppf(tail, k, n - k + 1), 0.0)
-    high = np.where(k < n, stats.beta.ppf(1 - tail, k + 1, n - k), 1.0)
+    low = np.where(k > 0, scipy.stats.beta.ppf(tail, k, n - k + 1), 0.0)
+    high = np.where(k < n, scipy.stats.beta.ppf(1 - tail, k + 1, n - k), 1.0)
     return np.where(n > 0, k / np.maximum(n, 1), np.nan), low, high

@@ -1,8 +1,13 @@
-"""Stopping a cell once a quantile is known well enough.
+"""Stopping a cell once a quantile, a mean or P(Z ≤ δ) is known well enough.
 
-The cell looks at its first n trials for each n of a fixed schedule. Every look gets an equal
-share of the error probability, so all the intervals hold at once, and so does the one at which
-the cell stops. A look needs all trials before it, which makes their order of arrival irrelevant.
+The cell looks at its first n trials for each n of a fixed schedule. A look needs all trials before
+it, which makes their order of arrival irrelevant.
+
+Under the proved rule, every look gets an equal share of the error probability, so all the
+intervals hold at once. But a cell stops by an interval's width, which says little about whether
+the interval is right. The calibrated rule only widens it by what simulation shows to be needed.
+The exception is a quantile between two humps, whose interval is narrow just when it lies in one of
+them. So an end that has a gap beyond it is taken from the proved rule.
 """
 
 import math
@@ -10,41 +15,118 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # its submodules load on first use
+from numpy.typing import NDArray
 
 from blscore._arguments import Floats
 
 from . import _intervals
+from ._intervals import Estimate
 
 # The same for every study, so that raising the cap on trials moves no earlier decision.
 LOOKS = [math.ceil(32 * 1.5**k) for k in range(37)]  # to 70 million
+CLOSE_LOOKS = [math.ceil(50 * 1.12**k) for k in range(128)]  # to 89 million
+RULES = ("proved", "calibrated")
+_WIDENING, _GAP = 1.12, 1.45
+_LEAST_FOR_A_MEAN = 200  # trials; fewer may have seen too little of a long tail
 
 
 @dataclass(frozen=True)
 class Precision:
-    of: str
-    quantile: float
+    of: str  # a variable, for its quantile; the same with _mean; or p_stable
+    quantile: float | None  # None for the last two
     within: float
     confidence: float
+    rule: str = "proved"
 
     @property
     def variable(self) -> str:
-        return "error" if self.of == "log10_error" else self.of
+        """The stored one."""
+        name = self.of.removesuffix("_mean") if self.is_mean else self.of
+        return {"log10_error": "error", "p_stable": "z"}.get(name, name)
 
-    def is_met(self, values: Floats) -> bool:
-        """Whether the interval from these values of `variable` is within ± `within`."""
-        values = _intervals.log10(values) if self.of == "log10_error" else values
-        value, low, high = _intervals.quantiles(values, [self.quantile], per_look(self.confidence))
+    @property
+    def is_mean(self) -> bool:
+        return self.quantile is None and self.of != "p_stable"
+
+    @property
+    def in_words(self) -> str:
+        if self.of == "p_stable":
+            return "P(Z <= delta)"
+        if self.quantile is None:
+            return f"the mean of {self.of.removesuffix('_mean')}"
+        return f"the {100 * self.quantile:g}% quantile of {self.of}"
+
+    def level(self, confidence: float) -> float:
+        """At which each look must be made, for this confidence where the cell stops."""
+        if self.rule == "proved":
+            return per_look(confidence)
+        return float(
+            1 - 2 * scipy.special.ndtr(_WIDENING * scipy.special.ndtri((1 - confidence) / 2))
+        )
+
+    def estimate(self, values: Floats, delta: float) -> Estimate:
+        """From values of `variable`, along their last axis."""
+        level = self.level(self.confidence)
+        if self.of == "p_stable":
+            count = np.count_nonzero(~np.isnan(values), axis=-1)
+            return _intervals.proportion(np.count_nonzero(values <= delta, axis=-1), count, level)
+        is_logarithm = self.variable == "error" and self.of.startswith("log10_")
+        values = _intervals.log10(values) if is_logarithm else values
+        if self.quantile is None:
+            return _intervals.skewed_mean(values, level)
+        value, low, high = _intervals.quantiles(values, [self.quantile], level)
+        if self.rule == "calibrated":
+            strict = per_look(self.confidence)
+            _, far_low, far_high = _intervals.quantiles(values, [self.quantile], strict)
+            usual = scipy.special.ndtri((1 + strict) / 2) / scipy.special.ndtri((1 + level) / 2)
+            with np.errstate(invalid="ignore"):
+                low, high = (
+                    np.where(_is_across_a_gap(near - value, far - value, usual), far, near)
+                    for near, far in ((low, far_low), (high, far_high))
+                )
+        return value[..., 0], low[..., 0], high[..., 0]
+
+    def excess(self, values: Floats, delta: float) -> Floats:
+        """The interval's longer side, over `within`. The precision is met at 1 or below."""
+        value, low, high = self.estimate(values, delta)
         with np.errstate(invalid="ignore"):
-            return bool(value - low <= self.within and high - value <= self.within)
+            ratio = np.nan_to_num(
+                np.maximum(value - low, high - value) / self.within, nan=np.inf, posinf=np.inf
+            )
+        is_too_few = self.is_mean and values.shape[-1] < _LEAST_FOR_A_MEAN
+        return np.maximum(ratio, 1.01) if is_too_few else ratio
 
-    def trials_wanted(self, values: Floats, is_pending: Any, cap: int) -> int:
-        """The look at which a cell stops, or else the first one that lacks trials."""
-        for n in LOOKS:
-            if n < cap and (is_pending[:n].any() or self.is_met(values[:n])):
+    def is_met(self, values: Floats, delta: float = math.nan) -> bool:
+        return bool(self.excess(values, delta) <= 1)
+
+    def looks(self) -> list[int]:
+        return LOOKS if self.rule == "proved" else CLOSE_LOOKS
+
+    def trials_wanted(
+        self, values: Floats, is_pending: Any, cap: int, delta: float = math.nan, after: int = 0
+    ) -> int:
+        """The look at which a cell stops, or else the first one that lacks trials.
+
+        The looks before `after` are known not to have stopped it.
+        """
+        for n in self.looks():
+            if after <= n < cap and (is_pending[:n].any() or self.is_met(values[:n], delta)):
                 return n
         return cap
 
+    def projected(self, values: Floats, delta: float, cap: int) -> int:
+        """The look at which it is likely to stop, as an interval narrows like 1 / √n."""
+        excess = float(self.excess(values, delta)) if len(values) else math.inf
+        needed = len(values) * (excess**2 if math.isfinite(excess) else 2)
+        return min(next((n for n in self.looks() if n >= needed), cap), cap)
+
+
+def _is_across_a_gap(near: Floats, far: Floats, usual: float) -> NDArray[np.bool_]:
+    """Whether a stricter end lies much further out than `usual` times the nearer one."""
+    return np.isfinite(far) & (np.abs(far) > _GAP * usual * np.abs(near))
+
 
 def per_look(confidence: float) -> float:
-    """The level for each look. One more share is kept for the last look, at the cap."""
+    """Under the proved rule. One more share is kept for the last look, at the cap."""
     return 1 - (1 - confidence) / (len(LOOKS) + 1)

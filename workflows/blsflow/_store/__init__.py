@@ -5,7 +5,15 @@ from ._history import RunEntry
 from ._layout import is_committed, read_root, stored_study
 from ._location import Location, StorePath, reachable
 from ._lock import describe_lease, is_alive, read_lease
-from ._results import counts, failure_groups, failures, open_results, precision_of, readable
+from ._results import (
+    counts,
+    deltas_of,
+    failure_groups,
+    failures,
+    open_results,
+    precision_of,
+    readable,
+)
 from ._writer import Writer, open_writer, target
 
 __all__ = [
@@ -14,6 +22,7 @@ __all__ = [
     "StorePath",
     "Writer",
     "counts",
+    "deltas_of",
     "describe_lease",
     "differences",
     "failure_groups",

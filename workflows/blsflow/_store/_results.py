@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 import zarr
 
 import blscore
+from blscore._arguments import Floats
 
 from .._errors import InputError
 from .._statistics import Precision
@@ -87,8 +88,11 @@ def counts(results: xr.Dataset) -> xr.Dataset:
     precision = precision_of(results)
     if precision:
         values = results[precision.variable].transpose(*status.dims).values
+        deltas = deltas_of(results, status.dims[:-1])
         for cell in np.ndindex(status.shape[:-1]):
-            wanted = precision.trials_wanted(values[cell], pending[cell], status.shape[-1])
+            wanted = precision.trials_wanted(
+                values[cell], pending[cell], status.shape[-1], float(deltas[cell])
+            )
             pending[cell][wanted:] = False
     flags = {
         "done": status == DONE,
@@ -96,6 +100,11 @@ def counts(results: xr.Dataset) -> xr.Dataset:
         "pending": status.copy(data=pending),
     }
     return xr.Dataset({name: flag.sum("trial").drop_attrs() for name, flag in flags.items()})
+
+
+def deltas_of(results: xr.Dataset, dims: Sequence[Hashable]) -> Floats:
+    """One for each cell."""
+    return results["delta"].variable.set_dims({dim: results.sizes[dim] for dim in dims}).values
 
 
 def precision_of(results: xr.Dataset) -> Precision | None:

@@ -1,5 +1,7 @@
 """The problem file of `bls design` and `bls fit`: a space, and options for its designs."""
 
+from __future__ import annotations  # evaluating them would import the core
+
 import dataclasses
 from pathlib import Path
 from typing import NamedTuple

@@ -11,7 +11,7 @@ from .._code import Code, code_from, declared_files
 from .._errors import InputError, located
 from .._files import find_study, read_toml
 from .._problem import FUNCTIONS, SPACE_KEYS, Spaces, parse_spaces
-from .._statistics import Precision
+from .._statistics import RULES, Precision
 from .._trial import (
     DEFAULTS,
     MAX_TEST_COORDINATES,
@@ -112,20 +112,26 @@ def _with_room_for_points(study: CheckedStudy, sizes: list[int | None]) -> Check
 def _precision(table: Any, has_error: bool, recorded: list[str]) -> Precision | None:
     if table is None:
         return None
-    keys = ["of", "quantile", "within", "confidence"]
+    keys = ["of", "quantile", "within", "confidence", "rule"]
     given = _values.table("precision", table, keys, ["within"])
     # Not seconds: a rule that read the clock would not give the same store twice.
     variables = ["log10_error", *MEANINGS, *recorded]
     choices = [name for name in variables if name not in ("seconds", "points")]
     default = "log10_error" if has_error else "z"
-    of = _values.choice("precision.of", given.get("of", default), choices)
-    if of in ("error", "log10_error") and not has_error:
+    others = [*(f"{name}_mean" for name in choices), "p_stable"]
+    of = _values.choice("precision.of", given.get("of", default), [*choices, *others])
+    if of not in choices and "quantile" in given:
+        raise InputError(f"precision.quantile has no meaning for {of}; leave it out")
+    if of.removesuffix("_mean") in ("error", "log10_error") and not has_error:
         raise InputError(f"precision.of = {of!r} needs problem.function and test points")
     return Precision(
         of,
-        _values.fraction("precision.quantile", given.get("quantile", 0.5)),
+        _values.fraction("precision.quantile", given.get("quantile", 0.5))
+        if of in choices
+        else None,
         _values.positive("precision.within", given["within"]),
         _values.fraction("precision.confidence", given.get("confidence", 0.95)),
+        _values.choice("precision.rule", given.get("rule", "proved"), RULES),
     )
 
 

@@ -1,13 +1,14 @@
 """The user's work as numbered attempts, each of which ends in a result or a message."""
 
 import contextlib
+import threading
 import time
 from typing import Any, NamedTuple, Protocol
 
 from .._code import Watch
 from .._errors import RunError
 from ._messages import failed_program, failure_message
-from ._process import FOR_TRIALS, FOR_USERS_CODE
+from ._process import DOUBTS, FOR_TRIALS, FOR_USERS_CODE
 from ._stderr import StderrCopy
 
 _SIGNALLED = {-15, -9, 143, 137}  # the exit codes of a program that something else ended
@@ -19,6 +20,7 @@ class Outcome(NamedTuple):
     message: str | None  # if it failed
     seconds: float
     is_out_of_memory: bool = False
+    doubt: str | None = None
 
 
 class Work(Protocol):
@@ -65,7 +67,9 @@ class Runner(contextlib.ExitStack):
         position = self._stderr.position() if self._stderr else 0
         begun = time.perf_counter()
         try:
-            return Outcome(self._work.attempt(number), None, time.perf_counter() - begun)
+            result = self._work.attempt(number)
+            doubt = DOUBTS.pop(threading.get_ident(), None)
+            return Outcome(result, None, time.perf_counter() - begun, doubt=doubt)
         except (Exception, SystemExit) as error:
             message = failure_message(error, self._stderr.since(position) if self._stderr else "")
             was_signalled = getattr(failed_program(error), "returncode", 0) in _SIGNALLED

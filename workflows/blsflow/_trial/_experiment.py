@@ -1,5 +1,7 @@
 """One trial: draw a design, evaluate, add noise, fit, and measure."""
 
+from __future__ import annotations  # evaluating them would import the core
+
 import functools
 import hashlib
 import json
@@ -78,6 +80,7 @@ class Experiment:
         self._key = self._cell_key()
         self._built_in = FUNCTIONS[recipe.function] if isinstance(recipe.function, str) else None
         self._function = self._built_in.function if self._built_in else None
+        self._first_plan: blscore.DesignPlan | None = None
         self._best: tuple[blscore.Space, blscore.BestApproximation] | None = None
 
     def plan(self, trial: int) -> blscore.DesignPlan | None:
@@ -188,7 +191,11 @@ class Experiment:
         if self.method.code is not None or self.method.is_adaptive:
             return None
         rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
-        return blscore.DesignPlan(space, self.method.name, **self._design_options, rng=rng)
+        if space is not self.space:
+            return blscore.DesignPlan(space, self.method.name, **self._design_options, rng=rng)
+        if self._first_plan is None:
+            self._first_plan = blscore.DesignPlan(space, self.method.name, **self._design_options)
+        return self._first_plan.reseeded(rng)
 
     def _design(self, space: blscore.Space, number: int, winners: Winners) -> blscore.Design:
         plan = self._plan(space, number)

@@ -6,10 +6,9 @@ import multiprocessing
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import blscore
@@ -40,10 +39,20 @@ class SharedSettings:
 
 def _for_trials(stack: contextlib.ExitStack) -> None:
     """One BLAS thread, and no warning for each unstable fit, since Z is recorded."""
-    _warm_up()
+    warm_up("owls")  # which loads every BLAS, so that the limit reaches them all
     stack.enter_context(threadpool_limits(1))
     stack.enter_context(warnings.catch_warnings())
     warnings.simplefilter("ignore", blscore.BlsWarning)
+    warnings.filterwarnings("always", "the chains of", blscore.BlsWarning)
+    show = warnings.showwarning
+
+    def divert(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, blscore.BlsWarning):
+            DOUBTS[threading.get_ident()] = str(message)
+        else:
+            show(message, category, *where)
+
+    warnings.showwarning = divert  # type: ignore[assignment]
 
 
 def _for_users_code(stack: contextlib.ExitStack) -> StderrCopy | None:
@@ -57,12 +66,36 @@ def _for_users_code(stack: contextlib.ExitStack) -> StderrCopy | None:
     return None
 
 
+DOUBTS: dict[int, str] = {}  # by thread: a warning that the stored values would not show
 IS_SANDBOX = "BLS_SANDBOX"
 FOR_TRIALS, FOR_USERS_CODE = SharedSettings(_for_trials), SharedSettings(_for_users_code)
 
 
 @functools.cache
-def _warm_up() -> None:
-    """Load the kernels, so that no trial's time includes compiling them."""
-    for degree, method in (2, "s-bls"), (12, "x-bls"):
-        blscore.build_design(blscore.PolynomialSpace(stats.uniform(), degree), method, rng=0)
+def warm_up(method: str) -> None:
+    """Load the kernels that a method needs, so that no trial's time includes compiling them."""
+    method = method if method in ("bls", "c-bls", "s-bls", "x-bls") else "owls"
+    for degree in 2, 12:
+        space = blscore.PolynomialSpace({"low": 0, "high": 1}, degree)
+        blscore.build_design(space, method, n_resamples=2, effort=3, rng=0)
+
+
+@contextlib.contextmanager
+def saying_if_it_compiles(tell: Callable[[bool], None]) -> Iterator[None]:
+    from numba.core import event
+
+    heard: list[Any] = []
+
+    class Listener(event.Listener):
+        def on_start(self, what: Any) -> None:
+            if not heard:
+                tell(True)
+            heard.append(what)
+
+        def on_end(self, what: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+    if heard:
+        tell(False)

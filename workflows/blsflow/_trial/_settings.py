@@ -40,6 +40,7 @@ class Settings:
     n_resamples: int = _arguments.N_RESAMPLES
     greedy: str = _arguments.GREEDY
     effort: int = _arguments.EFFORT
+    search: str = _arguments.SEARCH
 
     def design_options(self, m: int) -> DesignOptions:
         return DesignOptions(
@@ -51,6 +52,7 @@ class Settings:
             n_resamples=self.n_resamples,
             greedy=self.greedy,
             effort=self.effort,
+            search=self.search,
         )
 
 
@@ -116,4 +118,5 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "n_resamples": _read_count,
     "greedy": _values.text,
     "effort": _read_count,
+    "search": _values.text,
 }

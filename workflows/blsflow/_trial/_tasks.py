@@ -1,5 +1,7 @@
 """The functions that run as Dask tasks. Each takes a `Ticket` first."""
 
+from __future__ import annotations  # evaluating them would import the core
+
 import contextlib
 import copy
 import functools
@@ -23,7 +25,7 @@ from ._attempts import Outcome, Runner, Work
 from ._board import Board
 from ._experiment import Winners
 from ._platform import platform_in_words
-from ._process import FOR_TRIALS
+from ._process import FOR_TRIALS, saying_if_it_compiles, warm_up
 from ._recipe import Recipe
 from ._sandbox import Sandbox
 from ._settings import Cell
@@ -59,7 +61,7 @@ class Records:
     messages: list[str]  # for those that did
     seconds: float
 
-    def only(self, is_kept: NDArray[np.bool_]) -> "Records":
+    def only(self, is_kept: NDArray[np.bool_]) -> Records:
         is_done = is_kept[~self.failed]
         columns = {name: values[is_done] for name, values in self.columns.items() if is_done.any()}
         messages = list(itertools.compress(self.messages, is_kept[self.failed]))
@@ -72,6 +74,7 @@ class Records:
 class BatchResult(NamedTuple):
     records: list[Records]
     undeclared: set[str]  # data files that the user's code opened
+    doubts: set[str]
     platform: tuple[str, str]
 
 
@@ -93,7 +96,8 @@ def run_batch(
 ) -> BatchResult:
     """Run trials in order, and return early if they turn out slower than expected."""
     _begin(ticket)
-    result = BatchResult([], set(), platform_in_words())
+    _load_kernels(ticket, recipe)
+    result = BatchResult([], set(), set(), platform_in_words())
     with Board(ticket.task) as board, FOR_TRIALS:
         deadline = time.perf_counter() + time_limit
         for segment in segments:
@@ -105,6 +109,7 @@ def run_batch(
                     if time.perf_counter() > deadline:
                         break
                 result.undeclared.update(attempts.undeclared())
+            result.doubts.update(each.doubt for each in outcomes if each.doubt)
             result.records.append(_records(segment, outcomes))
             if time.perf_counter() > deadline:
                 break
@@ -146,6 +151,17 @@ def _begin(ticket: Ticket) -> None:
     _Worker.tasks += 1
 
 
+def _load_kernels(ticket: Ticket, recipe: Recipe) -> None:
+    from distributed import get_worker
+
+    def tell(is_compiling: bool) -> None:
+        get_worker().log_event(ticket.topic, {"is_compiling": is_compiling})
+
+    with saying_if_it_compiles(tell):
+        for method in {each.name for each in recipe.methods.values()}:
+            warm_up(method)
+
+
 def _records(segment: Segment, outcomes: list[Outcome]) -> Records:
     rows = [
         each.result | {"seconds": each.seconds + segment.search_seconds}
@@ -170,7 +186,7 @@ class _Attempts:
             _reserve()
         self._runner = Sandbox(work, timeout) if is_apart else Runner(copy.copy(work))
 
-    def __enter__(self) -> "_Attempts":
+    def __enter__(self) -> _Attempts:
         return self
 
     def __exit__(self, *exception: object) -> None:
