@@ -58,6 +58,8 @@ class Progress:
             notes.append(f"about {duration(seconds_left)} left")
         finished = done + failed
         if self._bar is None:
+            if self._next_line and not (finished or notes) and elapsed < 30:
+                return  # the first line has said that
             # Ever further apart, so that a week's log stays short.
             self._next_line = elapsed + min(max(5, elapsed / 10), 600)
             say(", ".join([f"{self._name}: {finished:,}/{finished + left:,} trials", *notes]))

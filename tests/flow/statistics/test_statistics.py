@@ -132,3 +132,12 @@ def test_a_study_by_splitting_goes_past_the_full_search(run):
     results = run(write_study(degree=3, method=["bls"], trials=4, rest=rest))
     assert results.n_resamples.values.tolist() == [10**4, 10**18]
     assert results.z.sel(n_resamples=10**18).max() < 0.05 * results.z.sel(n_resamples=10**4).min()
+
+
+def test_the_projected_stop_is_near_the_true_one():
+    rule, cap = Precision("z", 0.5, 0.05, 0.95, "calibrated"), 20_000
+    values = np.random.default_rng(0).normal(size=(30, cap))
+    stops = [rule.trials_wanted(row, np.zeros(cap, bool), cap) for row in values]
+    projected = [rule.projected(row[:500], np.nan, cap) for row in values]
+    assert np.median(projected) == pytest.approx(np.median(stops), rel=0.35)
+    assert np.median(stops) > 2500
