@@ -22,5 +22,8 @@ bench: .venv/installed
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blscore needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+	@# s3fs pins botocore. Unless the matching boto3 comes next, pip searches for it for minutes.
+	$(BIN)/python -m pip install --quiet s3fs
+	$(BIN)/python -m pip install --quiet "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
