@@ -85,7 +85,7 @@ def test_help_and_workers_import_nothing_that_they_do_not_need():
     store = str(Path(__file__).parent / "formats" / "store-1-inputs.zarr")
     for_status = modules_after(f"from blsflow._cli import main; main(['status', {store!r}])")
     assert "zarr" in for_status
-    assert not for_status & {"scipy.stats", "numba", "distributed", "matplotlib"}
+    assert not for_status & {"scipy.stats", "dask", "numba", "distributed", "matplotlib"}
     assert not on_a_worker & {"xarray", "zarr", "pandas", "matplotlib", "blsflow._study"}
 
 

@@ -11,7 +11,7 @@ from .._errors import ConditioningError
 from .._fits import z_of_rows
 from .._spaces import ProductBasis, Stream
 from ._request import MAX_MATRIX_ENTRIES, Request
-from ._resample import best_candidate
+from ._resample import best_candidate, winner_among
 from ._splitting import split_winner
 from ._subsample import thin
 
@@ -27,6 +27,18 @@ def boosted_points(request: Request, winners: Sequence[Winner], threads: int) ->
     if request.steps.subsamples:
         points = remove_points(request, points)
     return points, rounds
+
+
+def first_winners(request: Request, keys: Sequence[int]) -> Floats:
+    """The winner of the first round for each of these keys, as one (k, n, d) array."""
+    basis, n, count = request.basis, request.n, request.n_candidates
+    assert isinstance(basis, ProductBasis)
+    if count == 1:
+        shape = n, basis.uniforms_per_point
+        uniforms = np.concatenate([Stream(key, 0).at(0).random(shape) for key in keys])
+        return basis.from_uniforms(uniforms).reshape(len(keys), n, -1)
+    streams = [Stream(key, 0) for key in keys]
+    return np.array([winner_among(basis, basis.candidates(each, n, 0, count)) for each in streams])
 
 
 def resample(

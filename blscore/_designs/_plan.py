@@ -19,7 +19,7 @@ from .._arguments import (
     Seed,
 )
 from .._fits import Design, warn_if_unsuited, weighted_design, z_of_rows
-from .._spaces import Space, Stream, draw_key
+from .._spaces import Space, Stream
 from . import _boosting
 from ._boosting import Winner
 from ._interpolation import interpolation_points
@@ -137,12 +137,6 @@ class DesignPlan:
         self._request = checked_request(space, METHOD if method is None else method, options)
         self.n = self._request.n
         self.n_candidates = 1 if self._request.splits else self._request.n_candidates
-
-    def reseeded(self, rng: Seed) -> "DesignPlan":
-        """The plan that the same arguments give with this `rng`, without checking them again."""
-        plan = object.__new__(DesignPlan)
-        vars(plan).update(vars(self), _request=self._request._replace(key=draw_key(rng)))
-        return plan
 
     def search(self, round_number: int, start: int, stop: int) -> tuple[float, int]:
         """(Z, index) of the best of a round's candidates start to stop - 1."""

@@ -9,14 +9,13 @@ from typing import Any
 
 import numba
 
+from .._arguments import Floats
 from .._fits import z_of_rows
-from .._spaces import Basis, ProductBasis, Stream
+from .._spaces import SCREEN_ROUNDING, Basis, ProductBasis, Stream
 from ._progress import report
 
 _POINTS_PER_BATCH = 2**16
 _WORK_PER_PIECE = 2**29  # some tens of milliseconds
-# The screen rounds differently from z_of_rows. Near ties pass it, and z_of_rows alone decides.
-_MARGIN = 1e-9
 
 
 def best_candidate(
@@ -42,6 +41,12 @@ def best_candidate(
     return best
 
 
+def winner_among(basis: Basis, candidates: Floats) -> Floats:
+    """The first with the least Z. If the screen leaves no rival, its Z is not even computed."""
+    index, after = basis.screen(candidates)(0, math.inf)
+    return candidates[index if after >= len(candidates) else _best(basis, candidates, math.inf)[1]]
+
+
 def available_threads() -> int:
     """The cores of this process, or fewer if a Dask worker or the user has set a limit."""
     settings: Any = numba.config
@@ -58,13 +63,21 @@ def _best_of(
     batch = 1 << (batch.bit_length() - 1)  # a power of two leaves no vector lane idle
     for first in range(start, stop, batch):
         candidates = basis.candidates(stream, n, first, min(first + batch, stop))
-        next_contender = basis.screen(candidates)
-        i, after = next_contender(0, best_z + _MARGIN)
-        while i < len(candidates):
-            z = z_of_rows(basis.rows(candidates[i]))
-            if z < best_z:
-                best_z, best = z, first + i
-            if best_z == 0:
-                return best_z, best
-            i, after = next_contender(after, best_z + _MARGIN)
+        z, index = _best(basis, candidates, best_z)
+        if z < best_z:
+            best_z, best = z, first + index
+        if best_z == 0:
+            break
+    return best_z, best
+
+
+def _best(basis: Basis, candidates: Floats, to_beat: float) -> tuple[float, int]:
+    """The screen rounds differently, so near ties pass it, and z_of_rows alone decides."""
+    best_z, best, next_contender = to_beat, 0, basis.screen(candidates)
+    index, after = next_contender(0, best_z + SCREEN_ROUNDING)
+    while index < len(candidates) and best_z > 0:
+        z = z_of_rows(basis.rows(candidates[index]))
+        if z < best_z:
+            best_z, best = z, index
+        index, after = next_contender(after, best_z + SCREEN_ROUNDING)
     return best_z, best

@@ -12,13 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats, Ints
-from .._errors import warn
+from .._errors import HiddenDoubt, warn
 from .._jit import kernel
 from .._spaces import ProductBasis
 from ._progress import report
 from ._request import MAX_MATRIX_ENTRIES
 
-UNMIXED = "the chains of the splitting search did not mix"
 _POPULATION = 64, 256
 _WORK = 4e6  # population × n × m², beyond which the population shrinks
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 16
@@ -46,8 +45,9 @@ def split_winner(basis: ProductBasis, n: int, n_resamples: int, rng: np.random.G
         report(f"splitting: Z is down to {level:.3g}")
     if sum(memories[-4:]) / 4 > _REMEMBERED:
         warn(
-            f"{UNMIXED}, so Z is likely to be higher than that of the true best of "
-            f"{n_resamples:.3g}"
+            "the chains of the splitting search did not mix, so Z is likely to be higher than "
+            f"that of the true best of {n_resamples:.3g}",
+            HiddenDoubt,
         )
     rank = np.argsort(population.z, kind="stable")[min(int(wanted * size), size - 1)]
     return basis.from_uniforms(population.uniforms[rank])

@@ -2,7 +2,7 @@
 
 from ._best import BestApproximation, best_approximation
 from ._design import Design, fit, weighted_design
-from ._least_squares import least_squares
+from ._least_squares import least_squares, leave_one_out, solve
 from ._stability import MAX_RESAMPLES, chernoff_rate, sample_size, stability, z_of_rows
 from ._surrogate import LeaveOneOut, SobolIndices, Surrogate, load
 from ._weights import mixture_weights, share_from_inputs, warn_if_unsuited
@@ -18,10 +18,12 @@ __all__ = [
     "chernoff_rate",
     "fit",
     "least_squares",
+    "leave_one_out",
     "load",
     "mixture_weights",
     "sample_size",
     "share_from_inputs",
+    "solve",
     "stability",
     "warn_if_unsuited",
     "weighted_design",

@@ -32,7 +32,7 @@ def least_squares(
     coefficients, rank = np.empty((space.dim, table.shape[1])), space.dim
     for has_value, outputs in groups:
         targets = (table[:, outputs] * roots[:, None])[has_value]
-        solution, found = _solve(rows[has_value], targets)
+        solution, found = solve(rows[has_value], targets)
         coefficients[:, outputs], rank = solution, min(rank, found)
     if not z <= delta:
         warn(_unstable(z, delta, rank, space.dim, weights))
@@ -63,7 +63,7 @@ def leave_one_out(
     return LeaveOneOut(errors.reshape(values.shape[1:]), bool(is_weak.any()))
 
 
-def _solve(rows: Floats, targets: Floats) -> tuple[Floats, int]:
+def solve(rows: Floats, targets: Floats) -> tuple[Floats, int]:
     """By pivoted QR: the normal equations would square the condition of an unstable fit.
 
     LAPACK is called directly, since for a small fit scipy's wrapper costs more than the solve.

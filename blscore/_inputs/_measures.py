@@ -44,7 +44,7 @@ class Measure:
 
     def place(self, t: Floats) -> Floats:
         centre, scale, low, high = self.placement
-        return (centre + scale * t).clip(low, high)
+        return np.minimum(np.maximum(centre + scale * t, low), high)
 
     def from_standard(self, t: Floats) -> Floats:
         return np.clip(self.warp.backward(t), self.low, self.high) if self.warp else self.place(t)

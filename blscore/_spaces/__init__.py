@@ -2,6 +2,7 @@
 
 from ._basis import Basis
 from ._function_space import FunctionSpace
+from ._kernels import SCREEN_ROUNDING
 from ._polynomial import PolynomialSpace, polynomial_space
 from ._products import ProductBasis
 from ._space import Space, basis_of
@@ -9,6 +10,7 @@ from ._streams import Stream, draw_key
 from ._subspace import CombinedBasis, Subspace
 
 __all__ = [
+    "SCREEN_ROUNDING",
     "Basis",
     "CombinedBasis",
     "FunctionSpace",

@@ -11,7 +11,7 @@ from .._jit import kernel
 _PANEL = 24  # rows of G per matrix product: enough for BLAS, few enough to give up early
 _CHUNK = 256  # points whose basis values are formed together, in the cache
 _LANES = 128  # candidates that share the vector loops
-_ROUNDING = 1e-9  # far above the error in a small G
+SCREEN_ROUNDING = 1e-9  # far above the error in a small G
 _SMALL_DIM = 12  # up to here, vector loops across candidates beat a call to BLAS
 
 
@@ -112,11 +112,11 @@ def _first_of_small(
         left = _count_within(gram, bar, lanes, factor, alive)
         if left:
             below, above = 0.0, bar
-            while left > 1 and above - below > _ROUNDING:
+            while left > 1 and above - below > SCREEN_ROUNDING:
                 middle = (below + above) / 2
                 found = _count_within(gram, middle, lanes, factor, alive)
                 below, above, left = (below, middle, found) if found else (middle, above, left)
-            left = _count_within(gram, above + _ROUNDING, lanes, factor, alive)
+            left = _count_within(gram, above + SCREEN_ROUNDING, lanes, factor, alive)
             best = first + int(alive.argmax())
             return best, first + lanes if left == 1 else best + 1
     return count, count

@@ -168,13 +168,6 @@ def test_threads_find_the_winner_of_one_thread(name):
     np.testing.assert_array_equal(threaded.points, plan.build([min(pieces)]).points)
 
 
-def test_a_reseeded_plan_is_the_plan_of_that_seed():
-    plan = bls.DesignPlan(SPACE, "s-bls", delta=0.7, rng=0)
-    again = bls.build_design(SPACE, "s-bls", delta=0.7, rng=5)
-    np.testing.assert_array_equal(plan.reseeded(5).build().points, again.points)
-    assert plan.build().z == bls.build_design(SPACE, "s-bls", delta=0.7, rng=0).z
-
-
 def test_only_a_long_design_says_how_far_it_is(monkeypatch, capsys):
     bls.build_design(SPACE, "s-bls", rng=0)
     assert not capsys.readouterr().err

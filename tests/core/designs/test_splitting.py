@@ -15,7 +15,9 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the chains of")  # as a few do, between a discrete law's values
+@pytest.mark.filterwarnings(
+    "ignore::blscore._errors.HiddenDoubt"
+)  # as a few do, between a discrete law's values
 @pytest.mark.parametrize("name", CASES)
 def test_its_law_is_that_of_the_full_search(name):
     (space, n), rng = CASES[name], np.random.default_rng(0)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import blscore
 import blsflow
+from blsflow._statistics._intervals import binomial_quantile
 from blsflow._statistics._precision import LOOKS, Precision, per_look
 
 
@@ -141,3 +142,12 @@ def test_the_projected_stop_is_near_the_true_one():
     projected = [rule.projected(row[:500], np.nan, cap) for row in values]
     assert np.median(projected) == pytest.approx(np.median(stops), rel=0.35)
     assert np.median(stops) > 2500
+
+
+@pytest.mark.parametrize("level", [1e-7, 0.00066, 0.025, 0.1, 0.9, 0.975, 0.99934])
+def test_the_ranks_of_an_interval_are_those_of_scipy_stats(level):
+    n = np.concatenate([np.arange(300), np.geomspace(300, 9e7, 60).astype(int)])[:, None]
+    chances = np.array([0.001, 0.013, 0.05, 0.25, 0.5, 0.77, 0.95, 0.999])
+    np.testing.assert_array_equal(
+        binomial_quantile(level, n, chances), stats.binom.ppf(level, n, chances)
+    )

@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from .._statistics import Precision
-from .._store import counts, deltas_of, precision_of
+from .._store import Tally
 from .._study import cell_text
-from .._trial import PENDING, Cell
+from .._trial import Cell
 from ._tables import Table
 
 _MOST_NAMED = 5
@@ -22,11 +21,11 @@ class _Reached(NamedTuple):
     verdict: str
 
 
-def precision_table(results: xr.Dataset) -> Table | None:
-    precision = precision_of(results)
+def precision_table(tally: Tally) -> Table | None:
+    precision = tally.precision
     if precision is None:
         return None
-    reached = _reached(results, precision)
+    reached = _reached(tally, precision)
     digits = int(np.clip(1 - math.floor(math.log10(precision.within)), 0, 15))
     rows = [
         [
@@ -44,9 +43,8 @@ def precision_table(results: xr.Dataset) -> Table | None:
     return Table(title, [*reached[0].cell, "done", "estimate", "precision"], rows)
 
 
-def missed_precision(results: xr.Dataset) -> str | None:
-    precision = precision_of(results)
-    reached = _reached(results, precision) if precision else []
+def missed_precision(tally: Tally) -> str | None:
+    reached = _reached(tally, tally.precision) if tally.precision else []
     missed = [
         cell_text(each.cell) or "the only one" for each in reached if each.verdict == "MISSED"
     ]
@@ -59,23 +57,14 @@ def missed_precision(results: xr.Dataset) -> str | None:
     )
 
 
-def _reached(results: xr.Dataset, precision: Precision) -> list[_Reached]:
-    tally = counts(results)
-    dims = tally["done"].dims
-    values = results[precision.variable].transpose(*dims, "trial").values
-    deltas, done, pending = deltas_of(results, dims), tally["done"].values, tally["pending"].values
-    is_pending = results["status"].transpose(*dims, "trial").values == PENDING
-    labels, reached = [results[dim].values.tolist() for dim in dims], []
-    for place in np.ndindex(done.shape):
-        delta = float(deltas[place])
-        stop = precision.trials_wanted(values[place], is_pending[place], values.shape[-1], delta)
-        seen = values[place][:stop]
+def _reached(tally: Tally, precision: Precision) -> list[_Reached]:
+    reached = []
+    for place, cell in tally.cells():
+        seen, delta = tally.values[place][: tally.stops[place]], float(tally.deltas[place])
         verdict = "met" if precision.is_met(seen, delta) else "MISSED"
+        verdict = "pending" if tally.counts["pending"][place] else verdict
         value, low, high = map(float, precision.estimate(seen, delta))
-        cell = {str(dim): each[k] for dim, each, k in zip(dims, labels, place, strict=True)}
         reached.append(
-            _Reached(
-                cell, int(done[place]), (value, low, high), "pending" if pending[place] else verdict
-            )
+            _Reached(cell, int(tally.counts["done"][place]), (value, low, high), verdict)
         )
     return reached

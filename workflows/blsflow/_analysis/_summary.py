@@ -42,7 +42,7 @@ def summarize(
         raise TypeError("results must be a dataset from open_results, with status and trial in it")
     levels = sorted({_values.fraction("quantiles", q) for q in np.atleast_1d(quantiles).tolist()})
     confidence = _values.fraction("confidence", confidence)
-    precision = precision_of(results)
+    precision = precision_of(results.attrs)
     level = precision.level(confidence) if precision else confidence
     versus = _baseline(results, versus)
     baseline = {"method": versus}  # as a keyword, `method` would be sel's own, and select nothing

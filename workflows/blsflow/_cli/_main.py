@@ -27,6 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)  # collecting the imported libraries at exit takes a second
     try:
+        if argv is None and _starts_local_workers(arguments):
+            from .._spawning import HeadStart
+
+            HeadStart.begin()
         module, name = arguments.handler.split(":")
         with interrupted_by_signals(), warnings.catch_warnings():
             warnings.filterwarnings("default", category=UserWarning)
@@ -45,6 +49,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.suppress(OSError):  # after a logout
             print(f"\nbls: interrupted.{resume * (arguments.command == 'run')}", file=sys.stderr)
         return 1
+
+
+def _starts_local_workers(arguments: argparse.Namespace) -> bool:
+    elsewhere = "scheduler", "scheduler_file", "cluster", "dry_run"
+    return arguments.command == "run" and not any(getattr(arguments, name) for name in elsewhere)
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

@@ -14,7 +14,7 @@ from .._driver import CellForecast, doubts, drive, forecast, results_after_run, 
 from .._errors import InputError, printable
 from .._files import study_group
 from .._progress import duration, say
-from .._store import Location, target
+from .._store import Location, Tally, target
 from .._study import MAX_RECORDS, CheckedStudy, read_study_file, replay_with_record
 from .._trial import Experiment
 
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
                 _analysis.overview(summarize(results, quantiles=[0.1, 0.9]), study.name), flush=True
             )
             if study.precision:
-                print(f"\n{precision_table(results)}", flush=True)
+                print(f"\n{precision_table(Tally.of(results))}", flush=True)
             say(f"Results are in {location}")
             for doubt in doubts(
                 failed, results, location.name, f"see: bls status {shlex.quote(location.name)}"

@@ -10,11 +10,12 @@ from .._analysis import missed_precision, precision_table, summarize
 from .._errors import printable
 from .._store import (
     Location,
-    counts,
+    Tally,
     describe_lease,
     failure_groups,
     is_alive,
     open_results,
+    open_tally,
     read_lease,
     readable,
     stored_study,
@@ -24,34 +25,36 @@ _MOST_CELLS, _MOST_MESSAGES = 40, 5
 
 
 def status(arguments: Namespace) -> int:
-    results = open_results(arguments.store)
-    study, tally = stored_study(results.attrs), counts(results)
-    done, failed, pending = (int(tally[name].sum()) for name in ("done", "failed", "pending"))
-    missed = missed_precision(results)
+    tally, attributes = open_tally(arguments.store)
+    study, is_damaged = stored_study(attributes), "damage" in attributes
+    done, failed, pending = (int(each.sum()) for each in tally.counts.values())
+    missed = missed_precision(tally)
     lease = read_lease(Location(arguments.store))
     if lease and is_alive(lease):
         state = f"running as {describe_lease(lease)}"
     else:
         state = "stopped short of its precision" if missed else "finished"
         state = "stopped; run the study again to resume" if pending else state
-        state = "damaged; run the study again to mend it" if "damage" in results.attrs else state
+        state = "damaged; run the study again to mend it" if is_damaged else state
     print(
         printable(
             f"{study['name']}: {done:,} done, {failed:,} failed, {pending:,} pending ({state})"
         )
     )
-    keys = [*map(str, tally["done"].dims), "done", "failed", "pending"]
-    rows = [row for row in _analysis.rows_of(tally) if row["failed"] or row["pending"]]
-    if rows and tally["done"].dims:
-        shown = [[str(row[key]) for key in keys] for row in rows[:_MOST_CELLS]]
-        print(_analysis.Table("", keys, shown))
+    rows = [
+        [*map(str, cell.values()), *(str(each[place]) for each in tally.counts.values())]
+        for place, cell in tally.cells()
+        if tally.counts["failed"][place] or tally.counts["pending"][place]
+    ]
+    if rows and tally.labels:
+        print(_analysis.Table("", [*tally.labels, *tally.counts], rows[:_MOST_CELLS]))
         if len(rows) > _MOST_CELLS:
             print(f"and {len(rows) - _MOST_CELLS:,} more cells")
     if missed:
         print(printable(missed))
     if failed:
         _print_failures(arguments.store, study["source"])
-    return 1 if failed or pending or missed or "damage" in results.attrs else 0
+    return 1 if failed or pending or missed or is_damaged else 0
 
 
 def summary(arguments: Namespace) -> int:
@@ -63,7 +66,7 @@ def summary(arguments: Namespace) -> int:
             confidence=arguments.confidence,
             versus=arguments.versus,
         )
-    missed = missed_precision(results)
+    missed = missed_precision(Tally.of(results))
     if missed:
         warnings.warn(missed, blscore.BlsWarning, stacklevel=2)
     status = 2 if "damage" in results.attrs else 0
@@ -74,7 +77,7 @@ def summary(arguments: Namespace) -> int:
         tables += [
             _analysis.detail(table, name) for name in chosen or [_analysis.main_variable(table)]
         ]
-        tables += filter(None, [_analysis.stability(table), precision_table(results)])
+        tables += filter(None, [_analysis.stability(table), precision_table(Tally.of(results))])
         print(*(t.latex() if arguments.format == "latex" else t for t in tables), sep="\n\n")
         return status
     dropped = [

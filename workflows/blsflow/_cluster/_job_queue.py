@@ -20,9 +20,9 @@ from distributed import Client, LocalCluster, Security
 from .._errors import InputError, RunError
 from .._progress import duration, say
 from .._signals import interrupted_by_signals, signals_held
+from .._spawning import ALLOCATOR
 from ._cluster_file import ClusterFile
 from ._schedulers import QueuedJob, RefusalError, cancel_job, listed_jobs, submit_script
-from ._spawning import ALLOCATOR
 
 _CHECK_SECONDS = 2.0
 _QUEUE_SECONDS = (5.0, 120.0)  # between questions to the queue: often at first, then rarely

@@ -18,9 +18,15 @@ from .. import _values
 from .._errors import InputError, RunError
 from .._files import read_text
 from .._progress import duration, say
+from .._spawning import (
+    ALLOCATOR,
+    HeadStart,
+    deaf_to_ctrl_c,
+    main_not_imported_again,
+    restored_environment,
+)
 from ._cluster_file import read_cluster_file
 from ._job_queue import JobQueue
-from ._spawning import ALLOCATOR, deaf_to_ctrl_c, main_not_imported_again, restored_environment
 
 MAX_LOCAL_WORKERS = 1024
 _FIRST_NOTICE_SECONDS = 30.0
@@ -134,6 +140,9 @@ class Workers(contextlib.ExitStack):
 
     def _start(self) -> Client:
         self.enter_context(dask.config.set(_CONFIG))
+        if HeadStart.start_method != "spawn":
+            method = {"distributed.worker.multiprocessing-method": HeadStart.start_method}
+            self.enter_context(dask.config.set(method))
         self.enter_context(restored_environment())
         options: dict[str, Any] = {
             "host": "127.0.0.1",

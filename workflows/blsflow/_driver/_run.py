@@ -16,7 +16,16 @@ from .._cluster import Workers
 from .._dispatch import Window
 from .._errors import RunError
 from .._progress import Progress, say
-from .._store import Location, RunEntry, StorePath, Writer, failures, open_results, open_writer
+from .._store import (
+    Location,
+    RunEntry,
+    StorePath,
+    Tally,
+    Writer,
+    failures,
+    open_results,
+    open_writer,
+)
 from .._study import CheckedStudy, Study, checked_study
 from .._trial import FAILED
 from ._batches import Batches
@@ -76,7 +85,7 @@ def doubts(failed: int, results: xr.Dataset, store: StorePath, where_to_look: st
     if failed:
         first = failures(store)["message"].iloc[0]
         found.append(f"{failed:,} trials failed in {store}; {where_to_look}. The first: {first}")
-    missed = missed_precision(results)
+    missed = missed_precision(Tally.of(results))
     return [*found, f"in {store}, {missed}"] if missed else found
 
 

@@ -21,6 +21,7 @@ from .._errors import InputError
 from .._store import (
     Location,
     StorePath,
+    Tally,
     failure_groups,
     open_results,
     reachable,
@@ -131,7 +132,7 @@ def _section(store: str) -> _Section:
     ]
     extra = [name for name in ("error_ratio", *study["record"]) if f"{name}_mean" in summary]
     tables += [_analysis.detail(summary, name) for name in extra if not name.endswith("_error")]
-    asked = precision_table(results)
+    asked = precision_table(Tally.of(results))
     tables = [asked, *tables] if asked else tables
     notes: list[str] = []
     comparisons = _analysis.compare(study, summary)
@@ -198,7 +199,7 @@ def _details(section: _Section) -> dict[str, Any]:
             ["bls", "run", source, "-o", section.store, "--trials", str(study["trials"])]
         ),
         "study_file": study_file(study),
-        "missed": missed_precision(section.results),
+        "missed": missed_precision(Tally.of(section.results)),
         "damage": section.results.attrs.get("damage"),
         "history": json.loads(section.results.attrs.get("history", "[]")),
         "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),

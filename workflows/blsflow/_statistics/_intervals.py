@@ -28,10 +28,19 @@ def quantiles(values: Floats, levels: ArrayLike, confidence: float) -> Estimate:
     below, above = at(np.floor(position)), at(np.ceil(position))
     with np.errstate(invalid="ignore"):
         value = np.where(below == above, below, below + (above - below) * (position % 1))
-    low_rank = scipy.stats.binom.ppf(tail, n, levels)
-    high_rank = scipy.stats.binom.ppf(1 - tail, n, levels) + 1
+    low_rank = binomial_quantile(tail, n, levels)
+    high_rank = binomial_quantile(1 - tail, n, levels) + 1
     low = np.where(low_rank >= 1, at(low_rank), -np.inf)
     return value, low, np.where(high_rank <= n, at(high_rank), np.inf)
+
+
+def binomial_quantile(level: float, n: ArrayLike, chances: Floats) -> Floats:
+    """The least k whose CDF reaches `level`. scipy.stats has it, but takes a second to import."""
+    n, chances = np.broadcast_arrays(n, chances)
+    k = np.clip(np.nan_to_num(np.ceil(scipy.special.bdtrik(level, n, chances))) - 1, 0, n)
+    for _ in range(2):  # the inverse above is rounded, so begin one below it and climb
+        k = k + ((k < n) & (scipy.special.betaincc(k + 1, n - k, chances) < level))
+    return k
 
 
 def mean(values: Floats, confidence: float) -> Estimate:
@@ -40,7 +49,7 @@ def mean(values: Floats, confidence: float) -> Estimate:
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         centre = np.nansum(values, axis=-1) / n
         variance = np.nansum((values - centre[..., None]) ** 2, axis=-1) / (n - 1)
-        half = scipy.stats.t.ppf((1 + confidence) / 2, n - 1) * np.sqrt(variance / n)
+        half = scipy.special.stdtrit(n - 1, (1 + confidence) / 2) * np.sqrt(variance / n)
         low, high = centre - half, centre + half
     return centre, np.where(n > 1, low, -np.inf), np.where(n > 1, high, np.inf)
 
@@ -61,6 +70,6 @@ def skewed_mean(values: Floats, confidence: float) -> Estimate:
 def proportion(successes: ArrayLike, n: ArrayLike, confidence: float) -> Estimate:
     """The exact binomial interval of Clopper and Pearson."""
     k, n, tail = np.asarray(successes), np.asarray(n), (1 - confidence) / 2
-    low = np.where(k > 0, scipy.stats.beta.ppf(tail, k, n - k + 1), 0.0)
-    high = np.where(k < n, scipy.stats.beta.ppf(1 - tail, k + 1, n - k), 1.0)
+    low = np.where(k > 0, scipy.special.betaincinv(k, n - k + 1, tail), 0.0)
+    high = np.where(k < n, scipy.special.betaincinv(k + 1, n - k, 1 - tail), 1.0)
     return np.where(n > 0, k / np.maximum(n, 1), np.nan), low, high

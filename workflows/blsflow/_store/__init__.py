@@ -5,24 +5,17 @@ from ._history import RunEntry
 from ._layout import is_committed, read_root, stored_study
 from ._location import Location, StorePath, reachable
 from ._lock import describe_lease, is_alive, read_lease
-from ._results import (
-    counts,
-    deltas_of,
-    failure_groups,
-    failures,
-    open_results,
-    precision_of,
-    readable,
-)
+from ._results import failure_groups, failures, open_results, open_tally, readable
+from ._tally import Tally, counts, precision_of
 from ._writer import Writer, open_writer, target
 
 __all__ = [
     "Location",
     "RunEntry",
     "StorePath",
+    "Tally",
     "Writer",
     "counts",
-    "deltas_of",
     "describe_lease",
     "differences",
     "failure_groups",
@@ -30,6 +23,7 @@ __all__ = [
     "is_alive",
     "is_committed",
     "open_results",
+    "open_tally",
     "open_writer",
     "precision_of",
     "reachable",

@@ -35,6 +35,17 @@ class Snapshot:
     def dataset(self) -> xr.Dataset:
         return xr.open_dataset(self, engine=_Backend)  # type: ignore[arg-type]
 
+    def values(self, name: str) -> Floats:
+        return _Values(self, name).read((slice(None),) * self.status.ndim)
+
+    def for_each_cell(self, name: str) -> Floats:
+        """A coordinate, spread over the swept dimensions that it does not depend on."""
+        stored, dims = array(self.root, name), dimensions(array(self.root, "status"))[:-1]
+        own = dimensions(stored)
+        values = np.asarray(stored[...]).transpose([own.index(dim) for dim in dims if dim in own])
+        others = [axis for axis, dim in enumerate(dims) if dim not in own]
+        return np.broadcast_to(np.expand_dims(values, others), self.status.shape[:-1])
+
     def require_same_store(self) -> None:
         try:
             attributes = json.loads(self.location.read("zarr.json") or "")["attributes"]
@@ -57,9 +68,9 @@ class _Values(BackendArray):
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
 
-    def _read(self, key: tuple[Any, ...]) -> Floats:
+    def read(self, key: tuple[Any, ...]) -> Floats:
         snapshot = self._snapshot
         snapshot.require_same_store()
         values = np.array(self._array[key])

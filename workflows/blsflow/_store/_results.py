@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,17 @@ import xarray as xr
 import zarr
 
 import blscore
-from blscore._arguments import Floats
 
 from .._errors import InputError
-from .._statistics import Precision
 from .._study import replay_command
-from .._trial import DONE, FAILED, PENDING, dimension_name
+from .._trial import FAILED, dimension_name
 from . import _layout
 from ._damage import sound_status
 from ._guarded import GuardedStore
 from ._history import history_text, read_history
 from ._lazy import Snapshot
 from ._location import Location, StorePath
+from ._tally import Tally, precision_of
 
 
 def open_results(store: StorePath) -> xr.Dataset:
@@ -31,27 +30,29 @@ def open_results(store: StorePath) -> xr.Dataset:
     It shows the trials that were finished when it was opened, even while a run adds more. If the
     store is damaged, it warns, and the trials that lost their values count as pending.
     """
-    location = Location(store)
-    snapshot, damage = _snapshot(location)
-    study = _layout.stored_study(snapshot.root.attrs)
-    with readable(location):
+    snapshot, attributes = _opened(store)
+    with readable(snapshot.location):
         results = snapshot.dataset()
-    history = read_history(location)
-    results.attrs |= {"history": history_text(history)} | ({"damage": damage} if damage else {})
-    for entry in history:
-        if entry.differs:
-            _warn(
-                f"{location} mixes trials that disagree: in the run of {entry.started}, "
-                f"{entry.check}"
-            )
-            break
-    for key, values in study["sweep"].items():  # an extension appends; show the study's order
-        name = dimension_name(key)
-        place = {label: i for i, label in enumerate(results[name].values.tolist())}
-        order = [place[label] for label in _layout.labels(values) if label in place]
-        if order != sorted(order):
-            results = results.isel({name: order})
-    return results
+    results.attrs = attributes
+    orders = _study_order(snapshot.root).items()
+    return results.isel({dim: order for dim, order in orders if order != sorted(order)})
+
+
+def open_tally(store: StorePath) -> tuple[Tally, dict[str, Any]]:
+    """The tally and the attributes of `open_results(store)`, in much less time."""
+    snapshot, attributes = _opened(store)
+    root, precision = snapshot.root, precision_of(attributes)
+    with readable(snapshot.location):
+        dims, orders = _layout.dimensions(_layout.array(root, "status"))[:-1], _study_order(root)
+        cells = np.ix_(*(orders[dim] for dim in dims))
+        labels = {
+            dim: np.asarray(_layout.array(root, dim)[:])[orders[dim]].tolist() for dim in dims
+        }
+        values = deltas = np.empty(0)
+        if precision:
+            values = snapshot.values(precision.variable)[cells]
+            deltas = snapshot.for_each_cell("delta")[cells]
+    return Tally(labels, snapshot.status[cells], precision, values, deltas), attributes
 
 
 def failures(store: StorePath) -> pd.DataFrame:
@@ -81,37 +82,6 @@ def failure_groups(store: StorePath, source: str | None) -> list[tuple[int, str,
     return sorted(groups, key=lambda group: -group[0])
 
 
-def counts(results: xr.Dataset) -> xr.Dataset:
-    """Done, failed and pending trials of each cell. One that met its precision needs no more."""
-    status = results["status"].transpose(..., "trial").compute()
-    pending = status.values == PENDING
-    precision = precision_of(results)
-    if precision:
-        values = results[precision.variable].transpose(*status.dims).values
-        deltas = deltas_of(results, status.dims[:-1])
-        for cell in np.ndindex(status.shape[:-1]):
-            wanted = precision.trials_wanted(
-                values[cell], pending[cell], status.shape[-1], float(deltas[cell])
-            )
-            pending[cell][wanted:] = False
-    flags = {
-        "done": status == DONE,
-        "failed": status == FAILED,
-        "pending": status.copy(data=pending),
-    }
-    return xr.Dataset({name: flag.sum("trial").drop_attrs() for name, flag in flags.items()})
-
-
-def deltas_of(results: xr.Dataset, dims: Sequence[Hashable]) -> Floats:
-    """One for each cell."""
-    return results["delta"].variable.set_dims({dim: results.sizes[dim] for dim in dims}).values
-
-
-def precision_of(results: xr.Dataset) -> Precision | None:
-    asked = "study" in results.attrs and _layout.stored_study(results.attrs).get("precision")
-    return Precision(**asked) if asked else None
-
-
 @contextlib.contextmanager
 def readable(location: object) -> Iterator[None]:
     try:
@@ -120,6 +90,31 @@ def readable(location: object) -> Iterator[None]:
         raise
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"{location} is damaged: {type(error).__name__}: {error}") from error
+
+
+def _opened(store: StorePath) -> tuple[Snapshot, dict[str, Any]]:
+    location = Location(store)
+    snapshot, damage = _snapshot(location)
+    history = read_history(location)
+    differing = next((entry for entry in history if entry.differs), None)
+    if differing:
+        _warn(
+            f"{location} mixes trials that disagree: in the run of {differing.started}, "
+            f"{differing.check}"
+        )
+    added = {"history": history_text(history)} | ({"damage": damage} if damage else {})
+    return snapshot, dict(snapshot.root.attrs) | added
+
+
+def _study_order(root: zarr.Group) -> dict[str, list[int]]:
+    """For each swept dimension. An extension appends its values, wherever the study has them."""
+    orders = {}
+    for key, values in _layout.stored_study(root.attrs)["sweep"].items():
+        stored = np.asarray(_layout.array(root, dimension_name(key))[:]).tolist()
+        place = {label: i for i, label in enumerate(stored)}
+        order = [place[label] for label in _layout.labels(values) if label in place]
+        orders[dimension_name(key)] = order if order != sorted(order) else list(range(len(stored)))
+    return orders
 
 
 def _snapshot(location: Location) -> tuple[Snapshot, str | None]:
@@ -145,7 +140,7 @@ def _snapshot(location: Location) -> tuple[Snapshot, str | None]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, blscore.BlsWarning, stacklevel=4)
+    warnings.warn(message, blscore.BlsWarning, stacklevel=5)
 
 
 def _committed_root(location: Location, store: GuardedStore) -> zarr.Group:

@@ -9,7 +9,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,9 @@ from .._code import Code
 from .._problem import FUNCTIONS
 from ._recipe import Recipe
 from ._settings import DEFAULTS, DESIGN_KEYS, PROBLEM_KEYS, Cell, Settings
+
+if TYPE_CHECKING:
+    from blscore._cohort import Member
 
 Winners = Sequence[tuple[float, int]]
 _Seed = NDArray[np.uint32]
@@ -80,7 +83,6 @@ class Experiment:
         self._key = self._cell_key()
         self._built_in = FUNCTIONS[recipe.function] if isinstance(recipe.function, str) else None
         self._function = self._built_in.function if self._built_in else None
-        self._first_plan: blscore.DesignPlan | None = None
         self._best: tuple[blscore.Space, blscore.BestApproximation] | None = None
 
     def plan(self, trial: int) -> blscore.DesignPlan | None:
@@ -89,7 +91,14 @@ class Experiment:
 
     def load(self) -> None:
         """Import the user's code now: a failure here is the worker's, and no trial's."""
+        from blscore._cohort import Cohorts, predictions
+
         function, code = self.recipe.function, self.method.code
+        is_random = self._built_in is not None and self._built_in.is_random
+        self._predict, self.cohort_size = predictions, 0
+        if not (is_random or self.method.is_adaptive or code):
+            self._cohorts = Cohorts(self.space, self.method.name, self._design_options)
+            self.cohort_size = self._cohorts.size
         if isinstance(function, Code):
             loaded = function.load()
             self._function = (
@@ -98,26 +107,32 @@ class Experiment:
         self._own_method = code.load() if code else None
         self._statistics = {k: v.load() for k, v in self.recipe.statistics.items() if v}
 
-    def run(self, number: int, winners: Winners = ()) -> Trial:
+    def cohort(self, numbers: Sequence[int]) -> list[Member | None]:
+        """What `run` may be given for each of these trials, to spare it the design's work."""
+        seeds = [self._seed(_DESIGN, number, self._key) for number in numbers]
+        return self._cohorts.members([np.random.default_rng(seed) for seed in seeds])
+
+    def run(self, number: int, winners: Winners = (), member: Member | None = None) -> Trial:
         space, unchecked = self._problem(number)
         seed = self._seed(_STATISTICS, number, self._key)
         if unchecked is None:
-            design = self._design(space, number, winners)
+            design = member.design if member else self._design(space, number, winners)
             return Trial(number, self.cell, design, None, None, None, math.nan, seed)
         function = functools.partial(_checked_values, unchecked)
         measure = self._with_noise(function, number)
         if self.method.is_adaptive:
             design, values, surrogate = self._adapt(measure, number)
         else:
-            design = self._design(space, number, winners)
+            design = member.design if member else self._design(space, number, winners)
             values = measure(design.points)
-            surrogate = design.fit(values)
+            surrogate = (member or design).fit(values)
         error, n_test = math.nan, self.settings.n_test
         if n_test:
             # No cell in this seed: every method meets the same test points.
             rng = np.random.default_rng(self._seed(_TEST_POINTS, number))
             x = design.space.sample_inputs(n_test, rng)
-            error = float(np.linalg.norm(function(x) - surrogate(x))) / math.sqrt(n_test)
+            missed = function(x) - (self._predict(surrogate, x) if member else surrogate(x))
+            error = math.sqrt(missed @ missed) / math.sqrt(n_test)
             error = math.inf if math.isnan(error) else error  # in a store, NaN means lost
         return Trial(number, self.cell, design, function, values, surrogate, error, seed)
 
@@ -191,11 +206,7 @@ class Experiment:
         if self.method.code is not None or self.method.is_adaptive:
             return None
         rng = np.random.default_rng(self._seed(_DESIGN, number, self._key))
-        if space is not self.space:
-            return blscore.DesignPlan(space, self.method.name, **self._design_options, rng=rng)
-        if self._first_plan is None:
-            self._first_plan = blscore.DesignPlan(space, self.method.name, **self._design_options)
-        return self._first_plan.reseeded(rng)
+        return blscore.DesignPlan(space, self.method.name, **self._design_options, rng=rng)
 
     def _design(self, space: blscore.Space, number: int, winners: Winners) -> blscore.Design:
         plan = self._plan(space, number)
@@ -228,6 +239,9 @@ def _checked_values(function: Callable[[Floats], Any], points: Floats) -> Floats
     """The function's values, checked. It gets a copy of the points, which it may change."""
     result = function(np.array(points))
     n = len(points)
+    is_plain = type(result) is np.ndarray and result.dtype == float and result.shape == (n,)
+    if is_plain and np.isfinite(result).all():
+        return result.copy()
     values = result if np.ma.isMaskedArray(result) else np.asarray(result)
     if values.shape not in ((n,), (n, 1)) or values.dtype.kind not in "biuf":
         got = "None" if result is None else f"shape {values.shape} of {values.dtype}"

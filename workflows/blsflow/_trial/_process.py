@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 import blscore
+from blscore._errors import HiddenDoubt
 
 from ._stderr import StderrCopy
 
@@ -43,7 +44,7 @@ def _for_trials(stack: contextlib.ExitStack) -> None:
     stack.enter_context(threadpool_limits(1))
     stack.enter_context(warnings.catch_warnings())
     warnings.simplefilter("ignore", blscore.BlsWarning)
-    warnings.filterwarnings("always", "the chains of", blscore.BlsWarning)
+    warnings.simplefilter("always", HiddenDoubt)
     show = warnings.showwarning
 
     def divert(message: Warning | str, category: type[Warning], *where: Any) -> None:

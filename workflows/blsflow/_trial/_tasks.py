@@ -101,9 +101,10 @@ def run_batch(
     with Board(ticket.task) as board, FOR_TRIALS:
         deadline = time.perf_counter() + time_limit
         for segment in segments:
-            work, outcomes = Trials(recipe, segment.values, segment.winners), []
+            numbers, outcomes = segment.trials.tolist(), []
+            work = Trials(recipe, segment.values, segment.winners, numbers)
             with _Attempts(work, ticket.is_guarded, recipe.timeout) as attempts:
-                for number in segment.trials.tolist():
+                for number in numbers:
                     board.show(segment.cell, number)
                     outcomes.append(attempts.attempt(number))
                     if time.perf_counter() > deadline:
@@ -163,13 +164,11 @@ def _load_kernels(ticket: Ticket, recipe: Recipe) -> None:
 
 
 def _records(segment: Segment, outcomes: list[Outcome]) -> Records:
-    rows = [
-        each.result | {"seconds": each.seconds + segment.search_seconds}
-        for each in outcomes
-        if each.message is None
-    ]
-    names = rows[0] if rows else ()
-    columns = {name: np.array([row[name] for row in rows], float) for name in names}
+    done = [each for each in outcomes if each.message is None]
+    names = done[0].result if done else ()
+    columns = {name: np.array([each.result[name] for each in done], float) for name in names}
+    if done:
+        columns["seconds"] += np.array([each.seconds for each in done]) + segment.search_seconds
     failed = np.array([each.message is not None for each in outcomes])
     messages = [each.message for each in outcomes if each.message is not None]
     seconds = sum(each.seconds for each in outcomes) + segment.search_seconds

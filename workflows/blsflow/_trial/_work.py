@@ -1,5 +1,6 @@
 """The two kinds of work: a cell's trials, and a simulator's runs."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from ._settings import Cell
 class Trials:
     is_trial = True
 
-    def __init__(self, recipe: Recipe, cell: Cell, winners: Winners) -> None:
-        self._recipe, self._cell, self._winners = recipe, cell, winners
+    def __init__(self, recipe: Recipe, cell: Cell, winners: Winners, numbers: list[int]) -> None:
+        self._recipe, self._cell, self._winners, self._numbers = recipe, cell, winners, numbers
         self.is_users = bool(recipe.codes)
 
     def load(self) -> None:
@@ -25,9 +26,21 @@ class Trials:
             file.require_unchanged()
         self._experiment = Experiment(self._recipe, self._cell)
         self._experiment.load()
+        self._places = {number: place for place, number in enumerate(self._numbers)}
+        self._members: dict[int, Any] = {}
+        self._share = 0.0
 
     def attempt(self, number: int) -> dict[str, Any]:
-        return self._experiment.record(self._experiment.run(number, self._winners))
+        """Its `seconds` adds to the attempt's own, so that a cohort's time is shared equally."""
+        experiment, spent = self._experiment, 0.0
+        if experiment.cohort_size and number not in self._members:
+            begun, place = time.perf_counter(), self._places[number]
+            numbers = self._numbers[place : place + experiment.cohort_size]
+            self._members = dict(zip(numbers, experiment.cohort(numbers), strict=True))
+            spent = time.perf_counter() - begun
+            self._share = spent / len(numbers)
+        trial = experiment.run(number, self._winners, self._members.pop(number, None))
+        return experiment.record(trial) | {"seconds": self._share - spent}
 
     def undeclared(self, watch: Watch) -> set[str]:
         return watch.undeclared(self._recipe.folders, self._recipe.files, self._recipe.made)
