@@ -117,7 +117,7 @@ def exchange(seed: int) -> dict[str, float]:
 
     found = {}
     blscore.build_design(blscore.PolynomialSpace([stats.norm()] * 2, 5), effort=5, rng=0)
-    for d, degree in (20, 2), (3, 10):
+    for d, degree in (20, 2), (3, 10), (8, 4):
         space, begun = blscore.PolynomialSpace([stats.uniform()] * d, degree), time.perf_counter()
         found[f"points of x-bls, m = {space.dim}"] = len(
             blscore.build_design(space, rng=seed).points

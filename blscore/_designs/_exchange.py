@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import Floats, Ints
 from .._fits import z_of_rows
+from ._pool import Pool
 from ._swaps import improve
 
 _POLISH = 8  # swaps for each basis function that go into lowering Z, once no point can go
@@ -26,10 +27,10 @@ def exchange(
     With no limit: the `floor` rows with the least Z found. The first `fixed` rows always stay.
     """
     rows, m = np.ascontiguousarray(rows), rows.shape[1]
-    order = _by_coherence(rows, floor, fixed)
+    order, pool = _by_coherence(rows, floor, fixed), Pool(rows, rng)
     if limit is None:
-        return np.sort(improve(rows, order[:floor], fixed, 0.0, effort, rng)[0])
-    kept, z, _ = improve(rows, _first_stable(rows, order, floor, limit), fixed, limit, effort, rng)
+        return np.sort(improve(pool, order[:floor], fixed, 0.0, effort)[0])
+    kept, z, _ = improve(pool, _first_stable(rows, order, floor, limit), fixed, limit, effort)
     if z > limit:
         return np.arange(len(rows))
     least_drop = max(1, m // 200)
@@ -39,14 +40,14 @@ def exchange(
         fewer = kept[_by_coherence(rows[kept], size, fixed)[:size]]
         # A bold drop that does not succeed soon is cheaper to retract than to fight for.
         patience = effort if drop == least_drop else max(1, effort // 8)
-        found, z, steps = improve(rows, fewer, fixed, limit, patience, rng)
+        found, z, steps = improve(pool, fewer, fixed, limit, patience)
         if z <= limit:
             kept = found
         elif drop == least_drop:
             return np.sort(kept)
         if z > limit or steps > patience / 4:
             drop = max(least_drop, drop // 2)
-    return np.sort(improve(rows, kept, fixed, 0.0, min(_POLISH * m, effort), rng)[0])
+    return np.sort(improve(pool, kept, fixed, 0.0, min(_POLISH * m, effort))[0])
 
 
 def _first_stable(rows: Floats, order: Ints, floor: int, limit: float) -> Ints:
