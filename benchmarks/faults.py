@@ -86,7 +86,7 @@ class Ordeal:
 
     def kill_a_worker(self, driver: psutil.Popen) -> None:
         with contextlib.suppress(StopIteration, psutil.Error):
-            next(each for each in driver.children() if "spawn_main" in str(each.cmdline())).kill()
+            next(worker for server in driver.children() for worker in server.children()).kill()
             self.faults["worker killed"] += 1
 
     def run(self, count: int) -> None:

@@ -1,4 +1,4 @@
-"""This checkout against a release: do the same seeds give the same numbers, and how fast?
+"""The last commit on main against a release: do the same seeds give the same numbers, and how fast?
 
 Run it on an idle machine: python benchmarks/release.py [numbers] [trials] [commands] [exchange]
 """
@@ -15,7 +15,7 @@ import warnings
 from pathlib import Path
 
 RELEASE = "72b8782"
-RUNS = 3
+RUNS = {"trials": 5, "commands": 5, "exchange": 3}
 TWO_TRIALS = """
 trials = 2
 [problem]
@@ -133,15 +133,15 @@ def measured(what: str, site: str, seed: int = 0) -> dict:
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-def compare_numbers(site: str) -> None:
-    old, new = measured("numbers", site), measured("numbers", "")
+def compare_numbers(sites: list[str]) -> None:
+    old, new = (measured("numbers", site) for site in sites)
     differing = [name for name in old if old[name] != new[name]]
     print(f"{len(old) - len(differing)} of {len(old)} results are the same, bit for bit")
     print(*differing, sep="\n", flush=True)
 
 
-def compare_costs(what: str, site: str) -> None:
-    runs = [(measured(what, site, seed), measured(what, "", seed)) for seed in range(RUNS)]
+def compare_costs(what: str, sites: list[str]) -> None:
+    runs = [[measured(what, site, seed) for site in sites] for seed in range(RUNS[what])]
     for name in runs[0][0]:
         before, now = (statistics.median(run[k][name] for run in runs) for k in range(2))
         ratios = [old[name] / new[name] for old, new in runs]
@@ -153,14 +153,16 @@ def compare_costs(what: str, site: str) -> None:
 
 
 def main(parts: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as site:
-        source = f"git+file://{Path(__file__).resolve().parents[1]}@{RELEASE}"
-        install = ["pip", "install", "--quiet", "--no-deps", "--target", site, source]
-        subprocess.run([sys.executable, "-m", *install], check=True, stderr=subprocess.DEVNULL)
-        compare_numbers(site)  # which also compiles both versions' kernels
+    with tempfile.TemporaryDirectory() as folder:
+        sites = [f"{folder}/then", f"{folder}/now"]
+        for site, commit in zip(sites, (RELEASE, "main"), strict=True):
+            source = f"git+file://{Path(__file__).resolve().parents[1]}@{commit}"
+            install = ["pip", "install", "--quiet", "--no-deps", "--target", site, source]
+            subprocess.run([sys.executable, "-m", *install], check=True, stderr=subprocess.DEVNULL)
+        compare_numbers(sites)  # which also compiles both versions' kernels
         for what in parts:
             if what != "numbers":
-                compare_costs(what, site)
+                compare_costs(what, sites)
 
 
 if __name__ == "__main__":

@@ -108,6 +108,13 @@ def local_s3():
         server.stop()
 
 
+def workers_of(driver):
+    """Of `bls run`, they are the children of the process that forks them."""
+    return [
+        worker for child in psutil.Process(driver.pid).children() for worker in child.children()
+    ]
+
+
 def is_alive(process):
     try:
         return process.status() != psutil.STATUS_ZOMBIE

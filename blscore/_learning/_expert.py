@@ -95,28 +95,33 @@ class Expert:
         """`origin` is where the output's zero lies among the values; NaN if it has none."""
         self._n, self._estimate = len(points), None
         steps = (_STEPS if self._n <= 700 else _STEPS // 2) * is_thorough
-        before = self.decay.expected_square
-        self.decay.fit(points, values, steps, size, self._missed)
-        is_due = self._n >= 1.5 * self._restarted_at or self.decay.expected_square > _LEAP * before
-        if steps and is_due and self._n <= MOST_ROWS and self.decay.expected_square > _POOR:
-            self._restart(points, values, size)
-        self._has_leapt = self.decay.expected_square * _LEAP < before
-        self._exact = self._exact_fit(points, values)
-        misses = self._products.diagonal()
-        if self._count > _LONG_ENOUGH:
-            self._dropped_at[self._is_heard & (misses > _HOPELESS * misses[_DECAY])] = self._n
-        self._is_heard = (self._n > 3 * self._dropped_at) & (self._exact is None)
-        self._is_heard &= [
-            True,
-            self._n <= MOST_ROWS,
-            self._n <= 2 * MOST_ROWS and Logarithm.suits(values, origin),
-        ]
-        self._is_heard[_DECAY], self._by_smooth = True, None
+        self._fit_decay(points, values, steps, size)
+        self._exact, self._by_smooth = self._exact_fit(points, values), None
+        self._choose_opinions(suits_logarithm=Logarithm.suits(values, origin))
         if self._is_heard[_SMOOTH]:
             self._smooth.fit(points, values, steps)
             self._by_smooth = self._smooth.coefficients(self.decay.basis.indices)
         if self._is_heard[_LOG]:
             self._logarithm.fit(points, values, origin, 2 * steps // 3, 2 * size // 3)
+
+    def _fit_decay(self, points: Floats, values: Floats, steps: int, size: int) -> None:
+        before = self.decay.expected_square
+        self.decay.fit(points, values, steps, size, self._missed)
+        after = self.decay.expected_square
+        is_due = self._n >= 1.5 * self._restarted_at or after > _LEAP * before
+        if steps and is_due and self._n <= MOST_ROWS and after > _POOR:
+            self._restart(points, values, size)
+        self._has_leapt = self.decay.expected_square * _LEAP < before
+
+    def _choose_opinions(self, *, suits_logarithm: bool) -> None:
+        """One that was dropped is heard again once the runs have tripled."""
+        misses = self._products.diagonal()
+        if self._count > _LONG_ENOUGH:
+            self._dropped_at[self._is_heard & (misses > _HOPELESS * misses[_DECAY])] = self._n
+        self._is_heard = (self._n > 3 * self._dropped_at) & (self._exact is None)
+        self._is_heard[_DECAY] = True
+        self._is_heard[_SMOOTH] &= self._n <= MOST_ROWS
+        self._is_heard[_LOG] &= self._n <= 2 * MOST_ROWS and suits_logarithm
 
     def _restart(self, points: Floats, values: Floats, size: int) -> None:
         """Fit a new prior, and keep it if it explains the runs better than the old one."""

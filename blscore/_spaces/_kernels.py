@@ -10,6 +10,7 @@ from .._jit import kernel
 
 _PANEL = 24  # rows of G per matrix product: enough for BLAS, few enough to give up early
 _CHUNK = 256  # points whose basis values are formed together, in the cache
+_DEPTH = 5  # points of each candidate that are added to its G in one pass
 _LANES = 128  # candidates that share the vector loops
 SCREEN_ROUNDING = 1e-9  # far above the error in a small G
 _SMALL_DIM = 12  # up to here, vector loops across candidates beat a call to BLAS
@@ -83,32 +84,32 @@ def _first_of_small(
     m, count, d = len(basis.first_term) - 1, len(points) // n, points.shape[1]
     # Not a constant: the compiler would unroll loops of known length instead of vectorising.
     width = min(_LANES, (count - start + 15) // 16 * 16)
-    depth = min(n, 5)
-    size = depth * width
+    size = _DEPTH * width
     block, factors = np.zeros((size, d)), np.empty((len(basis.steps) + 2, size))
-    rows, scales, weighted = np.empty((m, size)), np.empty(size), np.empty(size)
+    rows, scales, weighted = np.empty((m, size)), np.empty(size), np.empty((_DEPTH, width))
+    flat, gathered = points.reshape(-1), block.reshape(-1)
     gram, factor = np.empty((m, m, width)), np.empty((2, m, m, width))
     alive = np.empty(width, np.bool_)
     for first in range(start, count, width):
         lanes = min(width, count - first)
         gram[:] = 0.0
-        for offset in range(0, n, depth):
-            used = min(depth, n - offset)
-            for lane in range(lanes):
-                for k in range(d):
-                    for i in range(used):
-                        source = np.uint64((first + lane) * n + offset + i)
-                        block[np.uint64(i * width + lane), k] = points[source, k]
-            fill_basis(basis, block[: used * width], factors, rows)
-            _squared_scales(rows, used * width, m / n, scales)
-            for j in range(m):
-                for i in range(used * width):
-                    weighted[i] = rows[j, i] * scales[i]
-                for k in range(j + 1):
-                    for i in range(used):
-                        for lane in range(width):
-                            at = np.uint64(i * width + lane)
-                            gram[j, k, lane] += weighted[at] * rows[k, at]
+        for offset in range(0, n, _DEPTH):
+            used = min(_DEPTH, n - offset)
+            for k in range(d):
+                for i in range(used):
+                    source, target = (first * n + offset + i) * d + k, i * width * d + k
+                    for lane in range(lanes):
+                        gathered[np.uint64(target + lane * d)] = flat[
+                            np.uint64(source + lane * n * d)
+                        ]
+            fill_basis(basis, block, factors, rows)
+            _squared_scales(rows, size, m / n, scales)
+            scales[used * width :] = 0.0
+            _add_to_grams(
+                rows.reshape(m, _DEPTH, width), scales.reshape(_DEPTH, width), weighted, gram
+            )
+        if not _any_has_short_columns(gram, bar, scales):
+            continue
         left = _count_within(gram, bar, lanes, factor, alive)
         if left:
             below, above = 0.0, bar
@@ -120,6 +121,41 @@ def _first_of_small(
             best = first + int(alive.argmax())
             return best, first + lanes if left == 1 else best + 1
     return count, count
+
+
+@kernel(reorder=True)
+def _add_to_grams(rows: Floats, scales: Floats, weighted: Floats, gram: Floats) -> None:
+    for j in range(len(gram)):
+        for i in range(_DEPTH):
+            for lane in range(gram.shape[2]):
+                weighted[i, lane] = rows[j, i, lane] * scales[i, lane]
+        for k in range(j + 1):
+            for lane in range(gram.shape[2]):
+                total = gram[j, k, lane]
+                for i in range(_DEPTH):
+                    total += weighted[i, lane] * rows[k, i, lane]
+                gram[j, k, lane] = total
+
+
+@kernel(reorder=True)
+def _any_has_short_columns(gram: Floats, bar: float, work: Floats) -> bool:
+    """No column of G - I is longer than Z, which rules out most candidates at little cost."""
+    width = gram.shape[2]
+    squares, longest = work[:width], work[width : 2 * width]
+    longest[:] = 0.0
+    for j in range(len(gram)):
+        for lane in range(width):
+            squares[lane] = 1 - 2 * gram[j, j, lane]
+        for k in range(len(gram)):
+            row, column = max(j, k), min(j, k)
+            for lane in range(width):
+                squares[lane] += gram[row, column, lane] ** 2
+        for lane in range(width):
+            longest[lane] = max(longest[lane], squares[lane])
+    found = False
+    for lane in range(width):
+        found |= longest[lane] < bar * bar + SCREEN_ROUNDING
+    return found
 
 
 @kernel(reorder=True)

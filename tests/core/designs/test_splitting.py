@@ -6,6 +6,7 @@ from spaces import SPACES
 
 import blscore as bls
 from blscore._designs import _splitting
+from blscore._errors import HiddenDoubt
 
 CASES = {
     "uniform": (bls.PolynomialSpace(UNIFORM, 3), 6),
@@ -62,7 +63,7 @@ def test_it_ends_where_z_can_fall_no_further(degree):
 def test_chains_that_cannot_move_are_reported(monkeypatch):
     monkeypatch.setattr(_splitting, "_MOST_SWEEPS", 2)
     monkeypatch.setattr(_splitting, "_ACCEPTANCE", 2.0)  # so the steps shrink to nothing
-    with pytest.warns(bls.BlsWarning, match="did not mix"):
+    with pytest.warns(HiddenDoubt, match="did not mix"):
         bls.build_design(
             SPACES["legendre"], "bls", n=10, n_resamples=10**9, search="splitting", rng=1
         )

@@ -12,6 +12,7 @@ from harness import (
     is_alive,
     started,
     wait_until,
+    workers_of,
     write_model,
     write_study,
 )
@@ -128,7 +129,7 @@ def test_a_run_survives_every_kind_of_interruption(run, bls):
                     c for p in (psutil.Process(driver.pid), *children) for c in p.net_connections()
                 ]
                 assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-                next(child for child in children if "spawn_main" in str(child.cmdline())).kill()
+                workers_of(driver)[0].kill()
             stored = count_done("small.zarr")
             (os.killpg if sign == signal.SIGINT else os.kill)(driver.pid, sign)
             _, err = driver.communicate(timeout=60)  # ends once no worker holds the pipes

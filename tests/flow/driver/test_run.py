@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from harness import assert_same_values, write_model, write_study
+from harness import assert_same_values, started, write_model, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -30,6 +30,38 @@ def test_one_worker_two_workers_and_the_foreground_agree(run):
     stored = two.sel({"degree": 4, "method": "s-bls", "trial": 17})
     assert (stored.z, stored.error) == (trial.design.z, trial.error)
     assert len(np.unique(two.z)) == two.z.size
+
+
+def test_cohorts_store_what_single_trials_give_and_share_their_time(run):
+    methods = "[methods.tight]\nmethod = 'c-bls'\nn = 8\nn_resamples = 3"
+    path = write_study(trials=300, degree=[4], method=["owls", "tight"], rest=methods)
+    study = Study.from_file(path)
+    results = run(study)
+    assert {1, 2} <= set(np.unique(results.rounds))
+    for method in "owls", "tight":
+        stored = results.sel({"degree": 4, "method": method})
+        trials = [blsflow.replay(study, k, degree=4, method=method) for k in range(0, 300, 10)]
+        np.testing.assert_array_equal(stored.z[::10], [each.design.z for each in trials])
+        np.testing.assert_array_equal(stored.error[::10], [each.error for each in trials])
+    assert results.seconds.min() > 0
+
+
+def test_forked_workers_do_not_share_numpys_global_stream():
+    body = "time.sleep(0.1)\nreturn np.random.standard_normal() * (len(x) == 1000) + 0 * x[:, 0]"
+    study = write_study(function=write_model(body), trials=12, degree=[1], method=["owls"])
+    with started("run", study, "--workers", 2) as driver:
+        assert driver.wait(120) == 0
+    assert len(np.unique(blsflow.open_results("small.zarr").error)) == 12
+
+
+def test_a_doubt_that_the_store_would_not_show_reaches_the_user(run):
+    model = write_model(
+        "from blscore._errors import HiddenDoubt, warn\n"
+        "warn('the chains are stuck', HiddenDoubt)\nwarn('Z is high')\nreturn x[:, 0]"
+    )
+    with pytest.warns(blscore.BlsWarning) as caught:
+        run(write_study(function=model))
+    assert [str(each.message) for each in caught] == ["in some trials, the chains are stuck"]
 
 
 def test_plain_xarray_reads_the_store_without_a_warning(run):

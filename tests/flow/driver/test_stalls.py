@@ -17,6 +17,7 @@ from harness import (
     is_alive,
     started,
     wait_until,
+    workers_of,
     write_model,
     write_study,
 )
@@ -103,12 +104,12 @@ def test_worker_ttl_is_named_and_no_trial_is_blamed_for_it(run, bls):
 
 
 def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
-    study, killed = write_study(trials=10_000, method=["owls"]), set()
+    study, killed = write_study(trials=20_000, method=["owls"]), set()
 
     def kill_a_new_worker(driver):
-        for child in psutil.Process(driver.pid).children():
+        for child in workers_of(driver):
             with contextlib.suppress(psutil.Error):
-                if child.pid not in killed and "spawn_main" in str(child.cmdline()):
+                if child.pid not in killed:
                     child.kill()
                     killed.add(child.pid)
         return len(killed) >= 2
