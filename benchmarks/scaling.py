@@ -47,7 +47,7 @@ def command_line(folder: Path, **fields) -> tuple[float, float, float, int]:
             break
         except psutil.TimeoutExpired:
             peaks[0] = max(peaks[0], peak_megabytes(driver))
-            peaks[1] = max([peaks[1], *map(peak_megabytes, driver.children())])
+            peaks[1] = max([peaks[1], *map(peak_megabytes, driver.children(recursive=True))])
     seconds = time.perf_counter() - begun
     return seconds, *peaks, sum(path.is_file() for path in store.rglob("*"))
 

@@ -118,7 +118,7 @@ def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
         wait_until(lambda: count_done("out.zarr"))
         wait_until(lambda: kill_a_new_worker(driver))
         assert driver.wait(80) == 0
-    assert count_done("out.zarr") == 20_000
+    assert count_done("out.zarr") == 40_000
 
 
 def test_a_first_run_says_that_it_compiles(tmp_path, monkeypatch):
