@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from ._fits import (
         BestApproximation,
         Design,
+        Moments,
         SobolIndices,
         Surrogate,
+        Validation,
         best_approximation,
         fit,
         load,
@@ -39,11 +41,13 @@ __all__ = [
     "DesignPlan",
     "FunctionSpace",
     "Learner",
+    "Moments",
     "PolynomialSpace",
     "SobolIndices",
     "Space",
     "Subspace",
     "Surrogate",
+    "Validation",
     "approximate",
     "best_approximation",
     "bounds",
@@ -55,7 +59,7 @@ __all__ = [
     "stability",
     "subsample",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use: commands that only read a file or a store need neither SciPy nor numba.
 _FOLDERS = {
@@ -63,7 +67,7 @@ _FOLDERS = {
     "_designs": ["DesignPlan", "build_design", "subsample"],
     "_errors": ["BlsWarning", "ConditioningError"],
     "_fits": [
-        *("BestApproximation", "Design", "SobolIndices", "Surrogate"),
+        *("BestApproximation", "Design", "Moments", "SobolIndices", "Surrogate", "Validation"),
         *("best_approximation", "fit", "load", "sample_size", "stability"),
     ],
     "_spaces": ["FunctionSpace", "PolynomialSpace", "Space", "Subspace"],

@@ -1,5 +1,6 @@
 """The least error for the runs spent, when the degree is not known."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from scipy import spatial
 
 from .. import _arguments
 from .._arguments import Floats, Ints, Seed
-from .._fits import LeaveOneOut, Surrogate
+from .._fits import Accuracy, Surrogate, run_digests, some_of
 from .._learning import Model
 from .._spaces import PolynomialSpace, basis_of, polynomial_space
 from ._evaluator import Evaluator
@@ -22,6 +23,7 @@ from ._runs import Runs
 _GROWTH, _LEAST_BATCH, _MOST_BATCH = 0.25, 4, 400
 _MOST_ASKED = 100_000
 _NEGLIGIBLE = 0.03  # of the error: terms that together come to less are left out of the surrogate
+_INFLATION = 6.0  # a prior shrinks all coefficients alike; set by simulating the intervals
 _GIVING_UP = 2000  # runs, if there is no budget
 
 
@@ -196,10 +198,21 @@ class Student:
         kept = np.sort(order[np.cumsum(np.minimum(squares[order], 1)) > _NEGLIGIBLE**2])
         kept = kept[np.argsort(indices[kept].sum(axis=1), kind="stable")]
         space = polynomial_space(self._runs.inputs, indices[kept])
-        loo = functools.partial(LeaveOneOut, errors.reshape(shape), False)
-        surrogate = Surrogate(space, coefficients[kept].reshape(-1, *shape), math.inf, (), loo)
+        accuracy = functools.partial(dataclasses.replace, _accuracy(model, indices[kept], shape))
+        surrogate = Surrogate(space, coefficients[kept].reshape(-1, *shape), math.inf, (), accuracy)
         error = float(np.max(errors.reshape(shape) / np.sqrt(variance_of(surrogate))))
         return surrogate, error
+
+
+def _accuracy(model: Model, indices: Ints, outputs: tuple[int, ...]) -> Accuracy:
+    held_back = model.held_back
+    return Accuracy(
+        error=model.errors.reshape(outputs),
+        coefficient_errors=model.coefficient_errors(indices).reshape(-1, *outputs),
+        inflation=np.array(_INFLATION),
+        held_back=None if held_back is None else some_of(held_back).reshape(-1, 2, *outputs),
+        run_digests=np.unique(run_digests(model.points)),
+    )
 
 
 def learn(

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from .. import _arguments
 from .._arguments import Floats, Ints
 from .._errors import warn
-from .._fits import Surrogate
+from .._fits import Surrogate, html_table
 from .._spaces import basis_of
 from ._evaluator import Evaluator, Reporter
 from ._failures import FailureMap
@@ -47,6 +47,11 @@ class Approximation:
 
     def __call__(self, x: ArrayLike) -> Floats:
         return self.surrogate(x)
+
+    def _repr_html_(self) -> str:
+        row = [f"{len(self.points):,}", f"{self.error:.2g}", "yes" if self.converged else "no"]
+        table = html_table("Approximation", ["runs", "relative error", "converged"], [row])
+        return table + self.surrogate._repr_html_()
 
 
 class Strategy(Protocol):

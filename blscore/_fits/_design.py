@@ -10,10 +10,13 @@ from .. import _arguments
 from .._arguments import DELTA, Floats
 from .._errors import warn
 from .._spaces import Space, basis_of
+from ._display import html_table
 from ._least_squares import least_squares
 from ._stability import z_of_rows
 from ._surrogate import Surrogate
 from ._weights import mixture_weights, share_from_inputs, warn_if_skewed, warn_if_unsuited
+
+_SHOWN = 8  # points, and inputs, in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +55,15 @@ class Design:
         verdict = "stable" if self.stable else "not stable"
         size = f"{len(self.points)} points for m = {self.space.dim}"
         return f"<Design: {size}, Z = {self.z:.3g}, {verdict}>"
+
+    def _repr_html_(self) -> str:
+        shown = np.column_stack([self.points[:_SHOWN, :_SHOWN], self.weights[:_SHOWN]])
+        header = [*self.space.input_names[:_SHOWN], "weight"]
+        note = f"Stable means Z ≤ {self.delta:g}."
+        if shown[:, :-1].shape != self.points.shape:
+            note += f" These are the first {len(shown)} points"
+            note += f" and {_SHOWN} inputs." if self.space.n_inputs > _SHOWN else "."
+        return html_table(repr(self)[1:-1], header, shown.tolist(), note)
 
     @property
     def stable(self) -> bool:

@@ -1,4 +1,4 @@
-"""The weighted least-squares fit, with gaps in the values, and its leave-one-out error."""
+"""The weighted least-squares fit, with gaps in the values."""
 
 import functools
 import math
@@ -10,9 +10,10 @@ from scipy.linalg import lapack
 
 from .._arguments import Floats
 from .._errors import warn
-from .._spaces import Space, basis_of
+from .._spaces import Space
+from ._leave_one_out import groups_of_outputs, leave_one_out, weighted_basis
 from ._stability import z_of_rows
-from ._surrogate import RUNS_FOR_LOO, LeaveOneOut, Surrogate
+from ._surrogate import Surrogate
 
 _EPSILON = float(np.finfo(float).eps)
 # What programs write in place of a result that they do not have.
@@ -25,8 +26,8 @@ def least_squares(
     """`z` is that of all the points."""
     table = values.reshape(len(values), -1)
     _warn_of_fill_values(table)
-    rows, roots = _weighted_basis(space, points, weights)
-    groups = _groups(table)
+    rows, roots = weighted_basis(space, points, weights)
+    groups = groups_of_outputs(table)
     if not isinstance(groups[0][0], slice):
         z = _z_with_gaps(rows, groups, delta)
     coefficients, rank = np.empty((space.dim, table.shape[1])), space.dim
@@ -41,28 +42,6 @@ def least_squares(
     return Surrogate(space, coefficients, z, (), loo)
 
 
-def leave_one_out(
-    space: Space, points: Floats, weights: Floats, values: Floats, coefficients: Floats
-) -> LeaveOneOut:
-    """Each residual over one minus its leverage is the residual of the fit without it."""
-    table = values.reshape(len(values), -1)
-    rows, roots = _weighted_basis(space, points, weights)
-    residuals = table * roots[:, None] - rows @ coefficients.reshape(space.dim, -1)
-    errors, is_weak = np.full(table.shape[1], np.nan), np.zeros(table.shape[1], bool)
-    for has_value, outputs in _groups(table):
-        # A point's repeats must leave with it, or they would vouch for it.
-        group = np.unique(points[has_value], axis=0, return_inverse=True)[1].ravel()
-        leverages = np.square(linalg.qr(rows[has_value], mode="economic")[0]).sum(axis=1)
-        spare = 1 - np.bincount(group, leverages)[group]
-        if spare.min() >= 1e-9:
-            missed = residuals[has_value][:, outputs] / spare[:, None]
-            errors[outputs] = np.sqrt(np.square(missed).mean(axis=0))
-            is_weak[outputs] = group.max() + 1 < RUNS_FOR_LOO * space.dim
-    # It errs on the high side, so an estimate at the level of rounding holds.
-    is_weak &= errors > 1e-9 * np.nanmax(np.abs(table), axis=0)
-    return LeaveOneOut(errors.reshape(values.shape[1:]), bool(is_weak.any()))
-
-
 def solve(rows: Floats, targets: Floats) -> tuple[Floats, int]:
     """By pivoted QR: the normal equations would square the condition of an unstable fit.
 
@@ -75,21 +54,6 @@ def solve(rows: Floats, targets: Floats) -> tuple[Floats, int]:
     work = int(lapack.dgelsy_lwork(n, m, targets.shape[1], _EPSILON)[0])
     _, solution, _, rank, _ = lapack.dgelsy(rows, targets, np.zeros(m, np.int32), _EPSILON, work)
     return solution[:m], rank
-
-
-def _weighted_basis(space: Space, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    # Where every basis function is zero the weight is infinite, and the point says nothing.
-    roots = np.sqrt(np.where(np.isfinite(weights), weights, 0))
-    return basis_of(space).values(points) * roots[:, None], roots
-
-
-def _groups(table: Floats) -> list[tuple[Any, Any]]:
-    """Each set of rows that some outputs have values in, with those outputs, as two indices."""
-    has_value = ~np.isnan(table)
-    if has_value.all():
-        return [(slice(None), slice(None))]
-    patterns, which = np.unique(has_value, axis=1, return_inverse=True)
-    return [(rows, which.ravel() == k) for k, rows in enumerate(patterns.T)]
 
 
 def _z_with_gaps(rows: Floats, groups: list[tuple[Any, Any]], delta: float) -> float:

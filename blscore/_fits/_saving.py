@@ -1,6 +1,7 @@
 """The file of a saved surrogate: plain arrays, and one JSON header, in an .npz archive."""
 
 import json
+import math
 import os
 import tempfile
 import warnings
@@ -18,9 +19,11 @@ from .._errors import BlsWarning, warn
 from .._inputs import Inputs, MisreadShift
 from .._spaces import CombinedBasis, PolynomialSpace, ProductBasis, Space, Subspace, basis_of
 from .._spellings import stock_names
+from ._accuracy import Accuracy
 
 FORMAT_VERSION = 2
 MAX_BYTES = 2 * 10**9
+_OPTIONAL = "coefficient_errors", "inflation", "held_back", "run_digests"  # older files lack them
 
 
 class Saved(NamedTuple):
@@ -28,13 +31,15 @@ class Saved(NamedTuple):
     coefficients: Floats
     z: float
     output_names: tuple[str, ...]
-    loo_error: Floats
-    loo_is_weak: bool
+    accuracy: Accuracy
 
 
-def write(
-    path: str | os.PathLike[str], space: Space, arrays: dict[str, Any], header: dict[str, Any]
-) -> None:
+def write(path: str | os.PathLike[str], saved: Saved) -> None:
+    space, accuracy = saved.space, saved.accuracy
+    arrays: dict[str, Any] = {"coefficients": saved.coefficients, "loo_error": accuracy.error}
+    arrays |= {k: getattr(accuracy, k) for k in _OPTIONAL if getattr(accuracy, k) is not None}
+    header: dict[str, Any] = {"z": saved.z, "output_names": saved.output_names}
+    header |= {"loo_is_weak": accuracy.is_weak, "freedom": accuracy.freedom}
     # The basis is rebuilt on loading. Its values here show whether it came out the same.
     probes = space.sample_inputs(4, rng=0)
     arrays = arrays | {"probes": probes, "basis_at_probes": space(probes)}
@@ -157,5 +162,18 @@ def _surrogate_parts(header: dict[str, Any], arrays: dict[str, Any]) -> Saved:
     are_names_complete = len(names) in (0, coefficients[0].size)
     if arrays["loo_error"].shape != coefficients.shape[1:] or not are_names_complete:
         raise ValueError("its arrays disagree on the number of outputs")
+    return Saved(space, coefficients, float(header["z"]), names, _accuracy(header, arrays))
+
+
+def _accuracy(header: dict[str, Any], arrays: dict[str, Any]) -> Accuracy:
+    shape = arrays["coefficients"].shape
+    spreads, inflation, held_back, digests = map(arrays.get, _OPTIONAL)
+    if spreads is not None and spreads.shape != shape:
+        raise ValueError("its coefficients and their errors disagree in shape")
+    if inflation is not None and inflation.size not in (1, math.prod(shape[1:])):
+        raise ValueError("its errors disagree on the number of outputs")
+    if held_back is not None and held_back.shape[1:] != (2, *shape[1:]):
+        raise ValueError("its runs disagree on the number of outputs")
     error, is_weak = arrays["loo_error"].astype(float), bool(header.get("loo_is_weak"))
-    return Saved(space, coefficients, float(header["z"]), names, error, is_weak)
+    freedom = _arguments.positive("freedom", header.get("freedom", Accuracy.freedom))
+    return Accuracy(error, is_weak, spreads, inflation, freedom, held_back, digests)

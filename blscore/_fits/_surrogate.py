@@ -1,10 +1,11 @@
-"""A fitted function, and what can be read from its coefficients."""
+"""A fitted function, and what can be read from it."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,31 +15,23 @@ from .._arguments import Floats
 from .._errors import warn
 from .._spaces import Basis, Space, basis_of
 from . import _saving
+from ._accuracy import Accuracy, Doubt
+from ._display import output_labels, table_of_outputs
+from ._moments import Moments, mean_and_variance, moments_of
+from ._output_law import N_SAMPLES, OutputLaw
+from ._saving import Saved
+from ._sobol import Groups, Shares, SobolIndices, checked_groups, indices_from
+from ._validation import Validation, held_out_values, validation_of, warn_if_fitted
 
-RUNS_FOR_LOO = 1.5  # for each function, below which leaving one out ruins the fit
-
-
-class LeaveOneOut(NamedTuple):
-    error: Floats
-    is_weak: bool  # whether there were too few runs for it to mean much
-
-
-@dataclass(frozen=True, eq=False)
-class SobolIndices:
-    """Shares of the variance, of shape (d,) or (d, k), in the order of `names`.
-
-    `first_order` is what an input explains alone; `total_order` includes its interactions.
-    An output without variance has all indices 0.
-    """
-
-    names: tuple[str, ...]
-    first_order: Floats
-    total_order: Floats
+_POOR = 0.3  # of the standard deviation: an error this large shows in the output's distribution
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
     """A fitted function. Call it on (n, d) points to get (n,) or (n, k) values.
+
+    It comes from `Design.fit`, `fit`, `learn`, `approximate` or `load`. It warns of points outside
+    the inputs' range.
 
     Attributes
     ----------
@@ -47,22 +40,39 @@ class Surrogate:
     coefficients
         Its (m,) or (m, k) coordinates in the orthonormal basis.
     z
-        ‖G - I‖₂ for the points and weights of the fit.
+        ‖G - I‖₂ for the points and weights of the fit; infinite for a learned one.
     output_names
         The result columns of ``bls fit``, or of values that had names; empty otherwise.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 3}, 2), rng=0)
+    >>> surrogate = design.fit(design.points[:, 0] ** 2)
+    >>> surrogate([2.0]).round(6), round(float(surrogate.mean), 6)
+    (array([4.]), 3.0)
     """
 
     space: Space
     coefficients: Floats = field(repr=False)
     z: float
     output_names: tuple[str, ...] = field(default=(), repr=False)
-    _loo: Callable[[], LeaveOneOut] | None = field(default=None, repr=False)
+    _find_accuracy: Callable[[], Accuracy] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "coefficients", _arguments.read_only(self.coefficients))
 
     def __call__(self, x: ArrayLike) -> Floats:
         return self._basis.combine(self._points(x), self.coefficients)
+
+    def _repr_html_(self) -> str:
+        space, accuracy = self.space, self._accuracy
+        inputs = ", ".join(space.input_names) if space.n_inputs <= 8 else f"{space.n_inputs} inputs"
+        columns = {"mean": self.mean, "std": np.sqrt(self.variance), "RMS error": accuracy.error}
+        note = "It has no certificate." if self.z == np.inf else f"Z = {self.z:.3g}."
+        note += " The error is an estimate" + ", from too few runs to mean much" * accuracy.is_weak
+        title = f"Surrogate: {space.dim:,} functions of {inputs}"
+        return table_of_outputs(title, self._outputs, columns, f"{note}.")
 
     @property
     def mean(self) -> Any:
@@ -72,11 +82,7 @@ class Surrogate:
     @property
     def variance(self) -> Any:
         """Over the inputs' distribution: a number, or one for each output."""
-        means, mean = self._basis.means, self.mean
-        # Not E[u²] - mean², which loses a small variance beside a large mean.
-        centred = self.coefficients - np.multiply.outer(means, mean)
-        missing = 1 - means @ means  # the part of the constants that lies outside the space
-        return np.square(centred).sum(axis=0) + (missing if missing > 1e-12 else 0) * mean**2
+        return mean_and_variance(self._basis.means, self.coefficients)[1]
 
     @property
     def loo_error(self) -> Any:
@@ -85,22 +91,23 @@ class Surrogate:
         With fewer than 1.5 m points it can be far too high, and warns. If some point cannot be
         left out, as when n = m, it is NaN and warns.
         """
-        error, is_weak = self._loo_or_nan()
-        m = self.space.dim
-        if np.isnan(error).any():
-            warn(
-                "there is no leave-one-out error, since the fit has no point to spare; "
-                f"use more than m = {m} points, such as n_min={2 * m}"
-            )
-        elif is_weak:
-            warn(
-                f"the leave-one-out error means little with so few more points than m = {m}, and "
-                f"can be many times too high; for a useful one, add points with n_min={2 * m}"
-            )
-        return error[()]
+        return self._accuracy_with_warnings().error.copy()[()]
 
     def gradient(self, x: ArrayLike) -> Floats:
-        """The derivatives with respect to each input: shape (n, d), or (n, d, k)."""
+        """The derivatives with respect to each input: shape (n, d), or (n, d, k).
+
+        Parameters
+        ----------
+        x
+            (n, d) points.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 3}, 2), rng=0)
+        >>> design.fit(design.points[:, 0] ** 2).gradient([1.5]).round(6)
+        array([[3.]])
+        """
         points, space = self._points(x), self.space
         columns = self.coefficients.reshape(space.dim, -1)
         gradient = np.empty((len(points), space.n_inputs, columns.shape[1]))
@@ -110,8 +117,147 @@ class Surrogate:
             gradient[block] = self._basis.gradient(points[block], columns)
         return gradient if self.coefficients.ndim == 2 else gradient[:, :, 0]
 
-    def sobol_indices(self) -> SobolIndices:
-        """How the variance divides among the inputs. It needs polynomials of independent inputs."""
+    def validate(
+        self, points: ArrayLike | None = None, values: ArrayLike | None = None
+    ) -> Validation:
+        """Compare it with runs that it was not fitted to. It warns of any that it was.
+
+        Parameters
+        ----------
+        points, values
+            (n, d) points, best drawn from the inputs' own law, and their (n,) or (n, k) values.
+            NaN marks a failed run. By default, up to 300 of the fit's own runs, each as it was
+            predicted without that run. Those tend to show a larger error than fresh ones.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": 0, "high": 1}, 3)
+        >>> design, x = bls.build_design(space, rng=0), space.sample_inputs(50, rng=1)
+        >>> bool(design.fit(design.points**4).validate(x, x**4).q2[0] > 0.99)
+        True
+        """
+        if (points is None) != (values is None):
+            raise TypeError("points and values must be given together")
+        if points is None:
+            held_back = self._accuracy_with_warnings().held_back
+            if held_back is None or np.isnan(held_back[:, 1]).all():
+                raise ValueError(
+                    "this surrogate kept no runs to validate on; give points and values"
+                )
+            return validation_of(held_back[:, 0], held_back[:, 1], self._outputs)
+        _arguments.warn_if_rows_are_shuffled(points, values)
+        checked = self._points(points, "points")
+        predicted = self._basis.combine(checked, self.coefficients)
+        actual = held_out_values(values, self.output_names, predicted.shape)
+        warn_if_fitted(self._basis.inputs, checked, self._accuracy.run_digests)
+        return validation_of(actual, predicted, self._outputs)
+
+    def moments(self, confidence: float = 0.95) -> Moments:
+        """The mean, variance and standard deviation, with intervals for those of the function.
+
+        The intervals rest on `loo_error`, and warn as it does.
+
+        Parameters
+        ----------
+        confidence
+            Their level; 0.95 by default.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 1}, 3), "owls", rng=0)
+        >>> moments = design.fit(design.points[:, 0] ** 4).moments(0.99)
+        >>> round(float(moments.mean_low), 2), round(float(moments.mean_high), 2)
+        (0.2, 0.2)
+        """
+        doubt = self._doubt(confidence)
+        return moments_of(self._basis.means, self.coefficients, doubt, confidence, self._outputs)
+
+    def quantile(
+        self, q: ArrayLike, *, n_samples: int = N_SAMPLES, return_error: bool = False
+    ) -> Any:
+        """The value that the output stays at or below with probability `q`, over the inputs' law.
+
+        It is found from a fixed quasi-random sample, so every call gives the same. By default, the
+        probability that it stands for has a sampling error below 0.002 √(q (1 - q)), and usually
+        far below. That leaves out the surrogate's own error, of which it warns if that is large.
+
+        Parameters
+        ----------
+        q
+            Between 0 and 1, or an array of such. The result has its shape, then the outputs'.
+        n_samples
+            Rounded up to a power of two; 262144 by default. It warns if that is too few for `q`.
+        return_error
+            Whether to return a pair, with the standard error from the sampling. False by default.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 1}, 2), rng=0)
+        >>> value, error = design.fit(design.points[:, 0] ** 2).quantile(0.9, return_error=True)
+        >>> round(float(value), 4), bool(error < 1e-4)
+        (0.81, True)
+        """
+        value, error = self._output_law(n_samples).quantile(q)
+        return (value, error) if return_error else value
+
+    def probability(
+        self,
+        *,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+        n_samples: int = N_SAMPLES,
+        return_error: bool = False,
+    ) -> Any:
+        """The probability p that the output passes a threshold, over the inputs' law.
+
+        It uses the sample of `quantile`. By default its sampling error is below
+        0.002 √(p (1 - p)), and it warns if p is under 10⁻⁴.
+
+        Parameters
+        ----------
+        above, below
+            A number, or one for each output; None by default. The inequalities are strict. With
+            both, it is the probability of lying between them.
+        n_samples, return_error
+            As for `quantile`: 262144 and False by default.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 1}, 2), rng=0)
+        >>> round(float(design.fit(design.points[:, 0] ** 2).probability(above=0.81)), 4)
+        0.1
+        """
+        value, error = self._output_law(n_samples).probability(above, below)
+        return (value, error) if return_error else value
+
+    def sobol_indices(
+        self, *, groups: Groups | None = None, confidence: float | None = None
+    ) -> SobolIndices:
+        """How the variance divides among the inputs. It needs polynomials of independent inputs.
+
+        Parameters
+        ----------
+        groups
+            A dict from a name to a list of inputs, by name or position. A group's first-order
+            index includes the interactions inside it. By default, each input is a group.
+        confidence
+            A level, such as 0.95, for intervals on the function's own indices. They rest on
+            `loo_error`, and warn as it does. By default there are none.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace(dict.fromkeys("abc", {"low": -1, "high": 1}), 2)
+        >>> design = bls.build_design(space, rng=0)
+        >>> a, b, c = design.points.T
+        >>> sobol = design.fit(a * b + c).sobol_indices(groups={"shape": ["a", "b"], "load": ["c"]})
+        >>> sobol.names, sobol.first_order.round(3)
+        (('shape', 'load'), array([0.25, 0.75]))
+        """
         if self._basis.inputs.correlation is not None:
             raise ValueError(
                 "Sobol indices need independent inputs: with a correlation, the variance does "
@@ -120,34 +266,76 @@ class Surrogate:
         products = self._basis.as_products(self.coefficients)
         if products is None:
             raise ValueError(f"Sobol indices need a space of polynomials, got {self.space!r}")
-        indices, coefficients = products
-        involves, squares = (indices > 0).T, np.square(coefficients)
-        order = involves.sum(axis=0)
-        variance = (order > 0) @ squares
-        # A variance at the level of rounding is none, and its shares would be noise.
-        variance = np.where(variance > 1e-28 * squares.sum(axis=0), variance, np.inf)
-        first, total = (involves & (order == 1)) @ squares, involves @ squares
-        shares = (_arguments.read_only(part / variance) for part in (first, total))
-        return SobolIndices(self.space.input_names, *shares)
+        names, members = checked_groups(groups, self.space.input_names)
+        doubt = None if confidence is None else self._doubt(confidence).in_products(self._basis)
+        return indices_from(names, Shares(*products, members, doubt), confidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to a NumPy ``.npz`` file, without pickle, for `load`."""
-        error, is_weak = self._loo_or_nan()
-        arrays = {"coefficients": self.coefficients, "loo_error": error}
-        header = {"z": self.z, "output_names": self.output_names, "loo_is_weak": is_weak}
-        _saving.write(path, self.space, arrays, header)
+        """Write it to a NumPy ``.npz`` file, without pickle, for `load`.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced if it exists.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 1}, 2), rng=0)
+        >>> design.fit(design.points[:, 0]).save("model.npz")
+        """
+        saved = Saved(self.space, self.coefficients, self.z, self.output_names, self._accuracy)
+        _saving.write(path, saved)
 
     @property
     def _basis(self) -> Basis:
         return basis_of(self.space)
 
-    def _loo_or_nan(self) -> LeaveOneOut:
-        if self._loo is None:
-            return LeaveOneOut(np.full(self.coefficients.shape[1:], np.nan), is_weak=False)
-        return self._loo()
+    @property
+    def _outputs(self) -> list[str]:
+        return output_labels(self.output_names, self.coefficients[0].size)
 
-    def _points(self, x: ArrayLike) -> Floats:
-        points = _arguments.points(x, self.space.input_names, "x")
+    @functools.cached_property
+    def _accuracy(self) -> Accuracy:
+        if self._find_accuracy is None:
+            return Accuracy(np.full(self.coefficients.shape[1:], np.nan))
+        return self._find_accuracy()
+
+    def _accuracy_with_warnings(self) -> Accuracy:
+        accuracy, m = self._accuracy, self.space.dim
+        if np.isnan(accuracy.error).any():
+            warn(
+                "there is no leave-one-out error, since the fit has no point to spare; "
+                f"use more than m = {m} points, such as n_min={2 * m}"
+            )
+        elif accuracy.is_weak:
+            warn(
+                f"the leave-one-out error means little with so few more points than m = {m}, and "
+                f"can be many times too high; for a useful one, add points with n_min={2 * m}"
+            )
+        return accuracy
+
+    def _doubt(self, confidence: float) -> Doubt:
+        level = _arguments.fraction("confidence", confidence)
+        if 1 <= self.z < np.inf:
+            warn(
+                f"the intervals may be far too narrow, since the fit's points have Z = {self.z:.3g}"
+            )
+        return Doubt.of(self._accuracy_with_warnings(), self.space.dim, level)
+
+    def _output_law(self, n_samples: int) -> OutputLaw:
+        law, accuracy = OutputLaw(self._basis, self.coefficients, n_samples), self._accuracy
+        error, spread = np.linalg.norm(accuracy.error), np.sqrt(np.sum(self.variance))
+        if not accuracy.is_weak and error > _POOR * spread + 1e-9 * np.abs(self.mean).max():
+            warn(
+                f"the surrogate's error, about {error:.2g}, is large beside its standard "
+                f"deviation, {spread:.2g}; unless that is noise, the function's distribution may "
+                "be far wider"
+            )
+        return law
+
+    def _points(self, x: ArrayLike, name: str = "x") -> Floats:
+        points = _arguments.points(x, self.space.input_names, name)
         outside = self._basis.inputs.first_outside(points) or self._basis.first_far_out(points)
         if outside:
             warn(f"the surrogate is extrapolating: {outside}")
@@ -155,8 +343,22 @@ class Surrogate:
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:
-    """The surrogate that `Surrogate.save` or ``bls fit`` wrote. It runs no code from the file."""
+    """The surrogate that `Surrogate.save` or ``bls fit`` wrote. It runs no code from the file.
+
+    Parameters
+    ----------
+    path
+        A ``.npz`` file, from this release or an earlier one.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 1}, 2), rng=0)
+    >>> design.fit(design.points[:, 0]).save("model.npz")
+    >>> bls.load("model.npz")([0.25]).round(6)
+    array([0.25])
+    """
     saved = _saving.read(path)
     basis_of(saved.space).inputs.announce_heavy_tails(only_missing_moments=True)
-    loo = functools.partial(LeaveOneOut, _arguments.read_only(saved.loo_error), saved.loo_is_weak)
-    return Surrogate(saved.space, saved.coefficients, saved.z, saved.output_names, loo)
+    accuracy = functools.partial(dataclasses.replace, saved.accuracy)
+    return Surrogate(saved.space, saved.coefficients, saved.z, saved.output_names, accuracy)

@@ -71,8 +71,16 @@ class Expert:
     def posteriors(self) -> list[Posterior]:
         return [self.decay.posterior, self._logarithm.decay.posterior]
 
-    def witness(self, points: Floats, values: Floats) -> None:
-        """Note how the present fit predicts runs that it has not seen."""
+    @property
+    def variances(self) -> Floats:
+        """Of the coefficients, scaled as the error is."""
+        scale = self.estimate.expected_square / self.decay.expected_square
+        return scale * self.decay.posterior.variances
+
+    def witness(self, points: Floats, values: Floats) -> Floats:
+        """Note how the present fit predicts runs that it has not seen; return its first
+        predictions.
+        """
         points, values = points[:_MOST_WITNESSES], values[:_MOST_WITNESSES, :MOST_COLUMNS]
         predicted, variance = self.decay.predict(points)
         opinions = [predicted[:, :MOST_COLUMNS]] * 3
@@ -80,6 +88,8 @@ class Expert:
             opinions[_SMOOTH] = self.decay.basis.combine(points, self._by_smooth[:, :MOST_COLUMNS])
         if self._is_heard[_LOG]:
             opinions[_LOG] = self._logarithm(points)
+        mixed = predicted.copy()
+        mixed[:, :MOST_COLUMNS] = np.tensordot(self._shares(), opinions, 1)
         ratios = ((values - np.array(opinions)) / np.sqrt(variance)[:, None]).reshape(3, -1)
         missed = float(np.square(ratios[_DECAY]).mean())
         # A great surprise changes the next fit, so it says little of how hopeful that one is.
@@ -88,6 +98,7 @@ class Expert:
         self._products = fading * self._products + ratios @ ratios.T / values.shape[1]
         self._count = fading * self._count + len(points)
         self._missed = min(missed * self.decay.expected_square, 1.0)
+        return mixed
 
     def fit(
         self, points: Floats, values: Floats, origin: float, *, is_thorough: bool, size: int

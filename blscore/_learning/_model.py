@@ -20,6 +20,7 @@ _STANDING_OUT = 2.0  # times the variance that least squares would give a coeffi
 _STAGE = 1.35  # the most by which the runs grow from one fit to the next
 _RETHINK = 1.08  # the growth after which the prior is fitted again
 _LARGE, _LEAP = 700, 8  # past this many runs, stages are this many times apart
+_LATEST = 0.35  # the share of the runs whose predictions show how good the fit is now
 _POOL = 1000  # candidates for a batch
 _OPTIMAL = 0.2  # their share from the optimal measure; more lead too far into Gaussian tails
 
@@ -38,6 +39,7 @@ class Model:
         self.points, self._values = np.empty((0, len(inputs))), np.empty((0, 1))
         self._loadings: list[Floats] = []  # for each expert, from its columns to the outputs
         self._rethought, self.size = 0, SIZE
+        self._witnessed: list[Floats] = []  # of each stage: its values, and their predictions
 
     def copy(self) -> "Model":
         """It shares the inputs, the generator, and the posteriors, which are never changed."""
@@ -113,6 +115,21 @@ class Model:
             squares += expert.estimate.expected_square * np.square(loading).sum(axis=0)
         return np.where(self._is_known, self._unit * np.sqrt(squares), np.inf)
 
+    def coefficient_errors(self, indices: Ints) -> Floats:
+        """The (m, k) standard errors of these terms of the expansion."""
+        places = {bytes(index): place for place, index in enumerate(indices)}
+        variances = np.zeros((len(indices) + 1, len(self._mean)))  # the last, for all other terms
+        for expert, loading in self._active():
+            rows = [places.get(bytes(index), -1) for index in expert.decay.basis.indices]
+            variances[rows] += np.outer(expert.variances, np.square(loading).sum(axis=0))
+        return np.where(self._is_known, self._unit * np.sqrt(variances[:-1].clip(0)), np.nan)
+
+    @property
+    def held_back(self) -> Floats | None:
+        """The latest runs' (n, 2, k) values, and their predictions before they were fitted."""
+        latest = max(math.ceil(_LATEST * len(self.points)), 8)
+        return np.concatenate(self._witnessed)[-latest:] if self._witnessed else None
+
     def candidates(self, count: int) -> Floats:
         """From the optimal measure of the leading functions, and from the inputs' own law."""
         size, drawn = max(_POOL, 3 * count), []
@@ -155,11 +172,7 @@ class Model:
     def _advance(self, points: Floats, values: Floats) -> None:
         if len(self.points):
             is_new = ~np.isin(_codes(points), _codes(self.points))
-            standard = (values[is_new] - self._mean) / self._unit
-            for expert, loading in self._active():
-                rows, columns = _columns(standard, loading)
-                if len(columns):
-                    expert.witness(points[is_new][rows], columns)
+            self._witness(points[is_new], values[is_new])
         self.points, self._values = (
             np.vstack([self.points, points]),
             np.vstack([self._values, values]),
@@ -179,6 +192,18 @@ class Model:
             is_one_output = len(self._mean) <= _MOST_APART
             origin = -(loading @ (self._mean / self._unit))[0] if is_one_output else math.nan
             expert.fit(self.points[rows], columns, origin, is_thorough=is_thorough, size=size)
+
+    def _witness(self, points: Floats, values: Floats) -> None:
+        standard, predicted = (values - self._mean) / self._unit, np.zeros(values.shape)
+        for expert, loading in self._active():
+            rows, columns = _columns(standard, loading)
+            part = np.where(loading.any(axis=0), np.nan, np.zeros(values.shape))
+            if len(columns):
+                seen = expert.witness(points[rows], columns)
+                part[np.flatnonzero(rows)[: len(seen)]] = seen @ loading
+            predicted += part
+        pairs = np.stack([values, self._mean + self._unit * predicted], axis=1)
+        self._witnessed.append(pairs[~np.isnan(predicted).all(axis=1)])
 
     def _standardise(self) -> Floats:
         present = np.ma.masked_invalid(self._values)

@@ -1,0 +1,49 @@
+"""Small HTML tables, which is how results look in a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+MOST_ROWS = 12
+_BAR = "background:linear-gradient(to right,#4477aa55 {0:.1%},transparent {0:.1%});min-width:7em"
+
+
+class Share(float):
+    """A number from 0 to 1, shown on a bar."""
+
+
+def html_table(
+    title: str, header: Sequence[str], rows: Sequence[Sequence[Any]], note: str = ""
+) -> str:
+    head = "".join(f"<th>{html.escape(name)}</th>" for name in header)
+    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
+    foot = f"<p><small>{html.escape(note)}</small></p>" if note else ""
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f"<div><p><b>{html.escape(title)}</b></p>{table}{foot}</div>"
+
+
+def table_of_outputs(
+    title: str, names: Sequence[str], columns: dict[str, Any], note: str = ""
+) -> str:
+    """A row for each output, or for evenly spaced ones."""
+    count = len(names)
+    shown = np.unique(np.linspace(0, count - 1, MOST_ROWS).round().astype(int))
+    rows = [[names[k], *(np.ravel(column)[k] for column in columns.values())] for k in shown]
+    if len(shown) < count:
+        note = f"{len(shown)} of {count:,} outputs are shown. {note}"
+    return html_table(title, ["output", *columns], rows, note)
+
+
+def output_labels(names: Sequence[str], count: int) -> list[str]:
+    return list(names) or [f"y{k + 1}" if count > 1 else "y" for k in range(count)]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Share):
+        return f'<td style="{_BAR.format(value)}">{value:.3f}</td>'
+    if isinstance(value, float):
+        value = "–" if math.isnan(value) else f"{value:.5g}".replace("-", "−")
+    return f"<td>{html.escape(str(value))}</td>"

@@ -1,0 +1,120 @@
+"""Quantiles and probabilities of a surrogate's output, from scrambled Sobol' points."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _arguments
+from .._arguments import Floats
+from .._errors import warn
+from .._spaces import Basis
+
+N_SAMPLES, _MOST_SAMPLES = 2**18, 2**27
+_REPLICATES = 16  # independent scramblings, whose spread gives the sampling error
+_BLOCK, _MOST_VALUES = 2**12, 2**25  # points at a time; values held at once, if an output fits
+_FEW = 25  # samples in a tail, for which even plain counting is uncertain by 20%
+
+
+class OutputLaw:
+    """The same arguments always give the same sample."""
+
+    def __init__(self, basis: Basis, coefficients: Floats, n_samples: int) -> None:
+        self._basis, self._outputs = basis, coefficients.shape[1:]
+        self._columns = coefficients.reshape(basis.dim, -1)
+        wanted = _arguments.integer("n_samples", n_samples, 2**8, _MOST_SAMPLES)
+        self._count = 1 << (wanted - 1).bit_length()
+
+    def quantile(self, q: ArrayLike) -> tuple[Any, Any]:
+        """And its standard error: that of the CDF there, carried back through the sample."""
+        given = _arguments.finite_array("q", q)
+        levels = np.array([_arguments.fraction("q", each) for each in given.ravel().tolist()])
+        found = np.empty((2, len(levels), self._columns.shape[1]))
+        for k, replicates in enumerate(self._samples()):
+            ordered = np.sort(replicates, axis=None)
+            found[0, :, k] = self._at(ordered, levels)
+            reach = 2 * self._standard_error(_shares(replicates, found[0, :, k], "right"))
+            found[1, :, k] = (
+                self._at(ordered, levels + reach) - self._at(ordered, levels - reach)
+            ) / 4
+        beyond = int(np.minimum(levels, 1 - levels).min(initial=1) * self._count)
+        if beyond < _FEW:
+            self._warn(f"{beyond} of {self._count:,} samples lie beyond this quantile")
+        value, error = found.reshape(2, *given.shape, *self._outputs)
+        return value, error
+
+    def probability(self, above: ArrayLike | None, below: ArrayLike | None) -> tuple[Any, Any]:
+        """And its standard error."""
+        lows, highs = self._thresholds(above, below)
+        shape, count = lows.shape, self._columns.shape[1]
+        lows, highs = lows.reshape(-1, count), highs.reshape(-1, count)
+        found = np.empty((2, *lows.shape))
+        for k, replicates in enumerate(self._samples()):
+            shares = _shares(replicates, highs[:, k], "left") - _shares(
+                replicates, lows[:, k], "right"
+            )
+            found[:, :, k] = shares.mean(axis=0), self._standard_error(shares)
+        hits = round(found[0].max(initial=0) * self._count)
+        if hits < _FEW:
+            self._warn(f"{hits} of {self._count:,} samples meet the condition")
+        value, error = found.reshape(2, *shape)
+        return value, error
+
+    def _thresholds(
+        self, above: ArrayLike | None, below: ArrayLike | None
+    ) -> tuple[Floats, Floats]:
+        if above is None and below is None:
+            raise ValueError("above or below must be given, as in probability(above=1.5)")
+        low = _arguments.real_array("above", -np.inf if above is None else above)
+        high = _arguments.real_array("below", np.inf if below is None else below)
+        try:
+            np.broadcast_shapes(low.shape, high.shape, self._outputs)
+        except ValueError:
+            raise ValueError(
+                f"above and below must be numbers, or have one for each of the "
+                f"{self._columns.shape[1]} outputs, got shapes {low.shape} and {high.shape}"
+            ) from None
+        low, high, _ = np.broadcast_arrays(low, high, np.empty(self._outputs))
+        if not (low < high).all():
+            raise ValueError(
+                "above must be a number less than below, as the output must meet both, got "
+                f"above={above!r} and below={below!r}; for two tails, add two probabilities"
+            )
+        return low, high
+
+    def _samples(self) -> Iterator[Floats]:
+        """For each output, its values, with each replicate in a sorted row."""
+        from scipy.stats import qmc
+
+        inputs, each = self._basis.inputs, self._count // _REPLICATES
+        width, block = max(1, _MOST_VALUES // self._count), min(each, _BLOCK)
+        for first in range(0, self._columns.shape[1], width):
+            columns = self._columns[:, first : first + width]
+            values = np.empty((columns.shape[1], _REPLICATES, each))
+            for replicate in range(_REPLICATES):
+                engine = qmc.Sobol(len(inputs), seed=replicate)
+                for start in range(0, each, block):
+                    points = inputs.from_uniforms(engine.random(block) + 2.0**-31)  # never 0
+                    values[:, replicate, start : start + block] = self._basis.combine(
+                        points, columns
+                    ).T
+            values.sort()
+            yield from values
+
+    def _at(self, ordered: Floats, levels: Floats) -> Floats:
+        return ordered[np.clip(np.ceil(levels * self._count).astype(int) - 1, 0, self._count - 1)]
+
+    def _standard_error(self, shares: Floats) -> Floats:
+        """At least half a sample, since the replicates may agree by chance."""
+        return np.hypot(shares.std(axis=0, ddof=1) / np.sqrt(_REPLICATES), 0.5 / self._count)
+
+    def _warn(self, count: str) -> None:
+        warn(f"only {count}, too few to fix its value; raise n_samples, which may be up to 2**27")
+
+
+def _shares(replicates: Floats, thresholds: Floats, side: Any) -> Floats:
+    """Of each replicate, that lies below each threshold."""
+    return (
+        np.array([row.searchsorted(thresholds, side) for row in replicates]) / replicates.shape[1]
+    )

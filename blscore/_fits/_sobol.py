@@ -1,0 +1,235 @@
+"""Sobol indices, which are sums of squared coefficients."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _arguments
+from .._arguments import Floats, Ints
+from ._accuracy import Doubt
+from ._display import MOST_ROWS, Share, html_table
+
+Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
+_ESTIMATE, _LOW, _HIGH = range(3)
+
+
+class Shares:
+    """Of the variance, for sets of terms.
+
+    Each result stacks the estimate and its interval, if any.
+    """
+
+    def __init__(
+        self, indices: Ints, coefficients: Floats, members: NDArray[np.bool_], doubt: Doubt | None
+    ) -> None:
+        self.outputs, columns = coefficients.shape[1:], coefficients.reshape(len(indices), -1)
+        varies = indices.any(axis=1)
+        self._involves, self._members = (indices[varies] > 0).astype(np.float32), members
+        parts = [np.square(columns)]
+        if doubt:
+            parts += [doubt.variances, doubt.of_squares(columns)]
+        self._parts, self._doubt = np.stack(parts)[:, varies], doubt
+        self._totals = self._parts.sum(axis=1, keepdims=True)
+        # A variance at the level of rounding is none, and its shares would be noise.
+        self._is_constant = self._totals[0, 0] <= 1e-28 * parts[0].sum(axis=0)
+        self._touches = members @ self._involves.T > 0
+        self._within = ~members @ self._involves.T == 0
+
+    @functools.cached_property
+    def first(self) -> Floats:
+        return self._of(self._within @ self._parts)
+
+    @functools.cached_property
+    def total(self) -> Floats:
+        return self._of(self._touches @ self._parts)
+
+    @functools.cached_property
+    def second(self) -> Floats:
+        """The terms that lie within two groups together, and within neither alone."""
+        rows, others = [], (~self._members).astype(np.float32)
+        for group, outside in enumerate(others):
+            terms = np.flatnonzero(self._touches[group] & ~self._within[group])
+            is_in_pair = others @ (self._involves[terms] * outside).T == 0
+            shares = self._of((is_in_pair & ~self._within[:, terms]) @ self._parts[:, terms])
+            shares[:, group] = 0
+            rows.append(shares)
+        return np.stack(rows, axis=1)
+
+    def by_output(self, shares: Floats) -> Floats:
+        return shares.reshape(*shares.shape[:-1], *self.outputs)
+
+    def pooled(self, shares: Floats) -> Floats:
+        weights = self._totals[0, 0] * ~self._is_constant
+        return shares @ (weights / max(weights.sum(), 1e-300))
+
+    def _of(self, sums: Floats) -> Floats:
+        variance = np.where(self._is_constant, np.inf, self._totals[0])
+        share = sums[0] / variance
+        if self._doubt is None:
+            return share[None]
+        # The coefficients' errors add to each sum of squares. What lies outside the space may
+        # belong to this set of terms, or to the others.
+        (_, bias, spread), (_, other_bias, other_spread) = sums, np.maximum(self._totals - sums, 0)
+        outside = self._doubt.outside
+        low = np.maximum(sums[0] - bias, 0) / (variance + outside + other_bias)
+        high = (sums[0] + bias + outside) / (variance + bias + outside)
+        error = np.sqrt((1 - share) ** 2 * spread + share**2 * other_spread) / variance
+        low, high = low - self._doubt.reach * error, high + self._doubt.reach * error
+        return np.stack([share, np.fmax(low, 0), np.fmin(high, 1)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SobolIndices:
+    """Shares of the output's variance. Made by `Surrogate.sobol_indices`.
+
+    Arrays have shape (d,), or (d, k) for k outputs, in the order of `names`. An output without
+    variance has all indices 0.
+
+    Attributes
+    ----------
+    names
+        Those of the inputs, or of the groups.
+    first_order
+        What each explains alone.
+    total_order
+        The same, with all its interactions.
+    confidence
+        The level of the intervals. If it is None, so are the `_low` and `_high` arrays.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace([{"low": -1, "high": 1}] * 2, degree=2)
+    >>> design = bls.build_design(space, rng=0)
+    >>> a, b = design.points.T
+    >>> sobol = design.fit(a + a * b).sobol_indices()
+    >>> sobol.first_order.round(3), sobol.total_order.round(3), sobol.second_order[0].round(3)
+    (array([0.75, 0.  ]), array([1.  , 0.25]), array([0.  , 0.25]))
+    """
+
+    names: tuple[str, ...]
+    first_order: Floats
+    total_order: Floats
+    confidence: float | None
+    _shares: Shares
+    _is_pooled: bool
+
+    def __repr__(self) -> str:
+        arrays = f"first_order={self.first_order!r}, total_order={self.total_order!r}"
+        return f"SobolIndices(names={self.names!r}, {arrays})"
+
+    def _repr_html_(self) -> str:
+        shown, title = self.aggregated, "Sobol indices"
+        if self.first_order.ndim == 2 and self.first_order.shape[1] > 1:
+            title += f", aggregated over {self.first_order.shape[1]:,} outputs"
+        header, rows = ["input", "first order", "total"], []
+        order = np.argsort(-shown.total_order, kind="stable")[:MOST_ROWS]
+        ends = (
+            shown.first_order_low,
+            shown.first_order_high,
+            shown.total_order_low,
+            shown.total_order_high,
+        )
+        for k in order:
+            row = [self.names[k], Share(shown.first_order[k]), Share(shown.total_order[k])]
+            if self.confidence:
+                row.insert(2, f"[{ends[0][k]:.3f}, {ends[1][k]:.3f}]")
+                row.append(f"[{ends[2][k]:.3f}, {ends[3][k]:.3f}]")
+            rows.append(row)
+        if self.confidence:
+            interval = f"{100 * self.confidence:g}% interval"
+            header = ["input", "first order", interval, "total", interval]
+        note = f"The largest {len(order)} of {len(self.names):,}." * (len(order) < len(self.names))
+        return html_table(title, header, rows, note)
+
+    @property
+    def second_order(self) -> Floats:
+        """What each pair explains only together: (d, d) or (d, d, k), with 0 on the diagonal."""
+        return self._read("second", _ESTIMATE)
+
+    @property
+    def aggregated(self) -> "SobolIndices":
+        """The indices of all outputs as one, each weighted by its variance. They have shape (d,).
+
+        It suits outputs in one unit, such as a time series.
+        """
+        return indices_from(self.names, self._shares, self.confidence, is_pooled=True)
+
+    @property
+    def first_order_low(self) -> Any:
+        """The lower end of the interval on `first_order`."""
+        return self._read("first", _LOW)
+
+    @property
+    def first_order_high(self) -> Any:
+        """The upper end of the interval on `first_order`."""
+        return self._read("first", _HIGH)
+
+    @property
+    def total_order_low(self) -> Any:
+        """The lower end of the interval on `total_order`."""
+        return self._read("total", _LOW)
+
+    @property
+    def total_order_high(self) -> Any:
+        """The upper end of the interval on `total_order`."""
+        return self._read("total", _HIGH)
+
+    @property
+    def second_order_low(self) -> Any:
+        """The lower end of the interval on `second_order`."""
+        return self._read("second", _LOW)
+
+    @property
+    def second_order_high(self) -> Any:
+        """The upper end of the interval on `second_order`."""
+        return self._read("second", _HIGH)
+
+    def _read(self, order: str, end: int) -> Any:
+        if end != _ESTIMATE and self.confidence is None:
+            return None
+        return _shaped(self._shares, getattr(self._shares, order)[end], self._is_pooled)
+
+
+def indices_from(
+    names: tuple[str, ...], shares: Shares, confidence: float | None, *, is_pooled: bool = False
+) -> SobolIndices:
+    first, total = (_shaped(shares, each[0], is_pooled) for each in (shares.first, shares.total))
+    return SobolIndices(names, first, total, confidence, shares, is_pooled)
+
+
+def checked_groups(
+    groups: Groups | None, inputs: tuple[str, ...]
+) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
+    """Their names, and which inputs each has."""
+    if groups is None:
+        return inputs, np.eye(len(inputs), dtype=bool)
+    is_listed = isinstance(groups, list | tuple) and not any(isinstance(g, str) for g in groups)
+    if not (isinstance(groups, Mapping) or is_listed) or not groups:
+        raise TypeError(
+            "groups must be a dict from each group's name to a list of its inputs, such as "
+            f"{{'first': [{inputs[0]!r}]}}, got {groups!r}"
+        )
+    listed = list(groups.values() if isinstance(groups, Mapping) else groups)
+    members = np.zeros((len(listed), len(inputs)), bool)
+    for row, group in zip(members, listed, strict=True):
+        row[[_place(each, inputs) for each in np.atleast_1d(np.array(group, dtype=object))]] = True
+        if not row.any():
+            raise ValueError("groups must each have at least one input, got an empty one")
+    if isinstance(groups, Mapping):
+        return tuple(map(str, groups)), members
+    return tuple("+".join(np.array(inputs)[row]) for row in members), members
+
+
+def _place(member: Any, inputs: tuple[str, ...]) -> int:
+    if isinstance(member, str):
+        return inputs.index(_arguments.choice("an input in groups", member, inputs))
+    return _arguments.integer("an input's position in groups", member, 0, len(inputs) - 1)
+
+
+def _shaped(shares: Shares, values: Floats, is_pooled: bool) -> Floats:
+    return _arguments.read_only(shares.pooled(values) if is_pooled else shares.by_output(values))
