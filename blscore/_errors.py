@@ -6,7 +6,16 @@ import warnings
 
 
 class BlsWarning(UserWarning):
-    """A result was returned, but there is reason to doubt it."""
+    """A result was returned, but there is reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import blscore as bls
+    >>> warnings.simplefilter("error", bls.BlsWarning)  # to stop at any doubt
+    >>> warnings.filters[0][0]
+    'error'
+    """
 
 
 class HiddenDoubt(BlsWarning):
@@ -14,7 +23,18 @@ class HiddenDoubt(BlsWarning):
 
 
 class ConditioningError(RuntimeError):
-    """No candidate sample reached Z ≤ δ within the cap on rounds."""
+    """No candidate sample reached Z ≤ δ within the cap on rounds.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> try:
+    ...     bls.build_design(space, "c-bls", n=3, delta=0.001, rng=0)
+    ... except bls.ConditioningError:
+    ...     print("too few points for that delta")
+    too few points for that delta
+    """
 
 
 def warn(message: str, kind: type[BlsWarning] = BlsWarning) -> None:

@@ -36,14 +36,48 @@ __all__ = [
 
 
 def owls(best: float = 1.0, *, delta: float = DELTA, eta: float = ETA) -> float:
-    """For one optimal sample, given that it has Z ≤ δ."""
+    """For one optimal sample, given that it has Z ≤ δ.
+
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space; 1.0 by default.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.owls(), 3)
+    11.101
+    """
     return c_bls(best, delta=delta, eta=eta, n_resamples=1)
 
 
 def c_bls(
     best: float = 1.0, *, delta: float = DELTA, eta: float = ETA, n_resamples: int = N_RESAMPLES
 ) -> float:
-    """(1 + M / ((1 - δ)(1 - η))) best."""
+    """For c-BLS: (1 + M / ((1 - δ)(1 - η))) best.
+
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space; 1.0 by default.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+    n_resamples
+        M, the candidates in a round; 100 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.c_bls(n_resamples=10), 3)
+    102.01
+    """
     return s_bls(best, n=1, n_min=1, delta=delta, eta=eta, n_resamples=n_resamples)
 
 
@@ -56,7 +90,29 @@ def s_bls(
     eta: float = ETA,
     n_resamples: int = N_RESAMPLES,
 ) -> float:
-    """For any subset of a c-BLS sample of n points that has Z ≤ δ and at least `n_min` points."""
+    """For any subset of a c-BLS sample of n points that has Z ≤ δ and at least `n_min` points.
+
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space; 1.0 by default.
+    n
+        The size of a sample.
+    n_min
+        The fewest points that are kept.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+    n_resamples
+        M, the candidates in a round; 100 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.s_bls(n=48, n_min=6), 3)
+    8081.808
+    """
     factor = _factor(n, n_min, delta, eta) * _resamples(n_resamples)
     return (1 + factor) * _size("best", best)
 
@@ -72,10 +128,35 @@ def noisy(
     eta: float = ETA,
     n_resamples: int = N_RESAMPLES,
 ) -> float:
-    """As `s_bls`, with independent noise of standard deviation `noise` on the values.
+    """As `s_bls`, with independent noise on the values.
 
     The noise term has (1 - δ)² where the paper has 1 - δ, since Z ≤ δ bounds ‖G⁻¹‖, and not its
-    square, by 1 / (1 - δ). Leave `n_min` out if no point was removed.
+    square, by 1 / (1 - δ).
+
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space.
+    noise
+        The standard deviation σ of the noise.
+    m
+        The dimension of the space.
+    n
+        The size of a sample.
+    n_min
+        The fewest points that are kept; by default all n.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+    n_resamples
+        M, the candidates in a round; 100 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.noisy(1e-6, noise=0.01, m=6, n=48), 3)
+    0.255
     """
     n_min = n if n_min is None else n_min
     factor = 2 * _factor(n, n_min, delta, eta) * _resamples(n_resamples)
@@ -97,6 +178,32 @@ def improved(
     """As `c_bls` (or `s_bls`, given `n` and `n_min`), with `improved_term` in place of M best.
 
     It needs a bounded function, and stays finite as M grows.
+
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space.
+    sup_norm
+        L, a bound on √w |u|.
+    m
+        A bound on c_m, the norm of the projection in that weighted sup norm. The dimension
+        always is one, and a sharper value may be given.
+    n
+        The size of the sample before points were removed; 1 by default, for c-BLS.
+    n_min
+        The fewest points that are kept; by default all n.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+    n_resamples
+        M, the candidates in a round; 100 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.improved(0.1, sup_norm=1, m=1), 3)
+    40.395
     """
     factor = _factor(n, n if n_min is None else n_min, delta, eta)
     return best + factor * improved_term(best, sup_norm=sup_norm, m=m, n_resamples=n_resamples)
@@ -107,8 +214,23 @@ def improved_term(
 ) -> float:
     """The paper's D(M, L, m, α), minimised over ε numerically.
 
-    `sup_norm` is L, a bound on √w |u|. `m` bounds c_m, the norm of the projection in that
-    weighted sup norm: the dimension always does, and a sharper value may be given.
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space.
+    sup_norm
+        L, a bound on √w |u|.
+    m
+        A bound on c_m, the norm of the projection in that weighted sup norm. The dimension
+        always is one, and a sharper value may be given.
+    n_resamples
+        M, the candidates in a round; 100 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.improved_term(0.1, sup_norm=1, m=1), 3)
+    3.989
     """
     count, ceiling = _resamples(n_resamples), _size("sup_norm", sup_norm) * (1 + _size("m", m))
     if _size("best", best) == 0 or ceiling == 0:
@@ -123,13 +245,47 @@ def improved_term(
 
 
 def conditional(best: float, *, norm: float, delta: float = DELTA, eta: float = ETA) -> float:
-    """For `conditional_projection` from one optimal sample. `norm` is ‖u‖, not squared."""
+    """For `conditional_projection` from one optimal sample.
+
+    Parameters
+    ----------
+    best
+        ‖u - Pu‖², the least squared error in the space.
+    norm
+        ‖u‖, not squared.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.conditional(0.01, norm=1), 3)
+    0.12
+    """
     constant = 1 + 1 / (1 - _arguments.fraction("delta", delta))
     return constant * _size("best", best) + _probability(eta) * _size("norm", norm) ** 2
 
 
 def conditional_projection(design: Design, values: ArrayLike) -> Surrogate:
-    """``design.fit(values)`` if the design is stable, and otherwise the zero function."""
+    """``design.fit(values)`` if the design is stable, and otherwise the zero function.
+
+    Parameters
+    ----------
+    design
+        Any design.
+    values
+        At its points.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> design = bls.Design.from_points(space, [0.1, 0.2, 0.3])
+    >>> bls.bounds.conditional_projection(design, [1, 2, 3]).coefficients
+    array([0., 0., 0.])
+    """
     if design.stable:
         return design.fit(values)
     outputs = _arguments.values(values, len(design.points)).shape[1:]
@@ -137,19 +293,67 @@ def conditional_projection(design: Design, values: ArrayLike) -> Surrogate:
 
 
 def sup_norm_constant(delta: float = DELTA) -> float:
-    """C in ‖u - Qu‖ ≤ C min sup √w |u - v|, which holds for *any* points with Z ≤ δ."""
+    """C in ‖u - Qu‖ ≤ C min sup √w |u - v|, which holds for *any* points with Z ≤ δ.
+
+    Parameters
+    ----------
+    delta
+        The bound on Z; 0.9 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.sup_norm_constant(), 3)
+    4.162
+    """
     return 1 + (1 - _arguments.fraction("delta", delta)) ** -0.5
 
 
 def failure_probability(m: int, n: int, *, delta: float = DELTA, n_resamples: int = 1) -> float:
-    """The `eta` that n points guarantee: a bound on the chance that a round misses δ."""
+    """The `eta` that n points guarantee: a bound on the chance that a round misses δ.
+
+    Parameters
+    ----------
+    m
+        The dimension of the space.
+    n
+        The size of a sample.
+    delta
+        The bound on Z; 0.9 by default.
+    n_resamples
+        M, the candidates in a round; here 1 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.failure_probability(6, 134), 3)
+    0.01
+    """
     m, n = _arguments.integer("m", m, 1), _arguments.integer("n", n, 1)
     each = math.log(2 * m) - n * chernoff_rate(_arguments.fraction("delta", delta)) / m
     return math.exp(_resamples(n_resamples) * min(each, 0))
 
 
 def least_delta(m: int, n: int, *, eta: float = ETA, n_resamples: int = 1) -> float:
-    """The least δ for which `sample_size` is at most n."""
+    """The least δ for which `sample_size` is at most n.
+
+    Parameters
+    ----------
+    m
+        The dimension of the space.
+    n
+        The size of a sample.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+    n_resamples
+        M, the candidates in a round; here 1 by default.
+
+    Examples
+    --------
+    >>> from blscore import bounds
+    >>> round(bounds.least_delta(6, 1000), 3)
+    0.306
+    """
     m, n = _arguments.integer("m", m, 1), _arguments.integer("n", n, 1)
     exponent = math.log(_arguments.fraction("eta", eta)) / _resamples(n_resamples)
     needed = m * (math.log(2 * m) - exponent)

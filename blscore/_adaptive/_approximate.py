@@ -35,27 +35,22 @@ def approximate(
     Parameters
     ----------
     f
-        Maps (n, d) points to (n,) or (n, k) values. NaN marks a failed run, which is replaced
-        by one elsewhere.
-        If it raises, the exception gets an attribute ``known``, with which to resume.
-    inputs, correlation
-        As for `PolynomialSpace`.
-    tolerance
-        Stop once the RMS error is this share of the standard deviation, by the estimate and then
-        on at least 64 fresh points.
-    budget
-        Evaluate at most this many new points; without a tolerance, exactly this many. Give this,
-        `tolerance`, or both.
-    known
-        Points and values that were evaluated before.
-    vectorized, progress
-        As for `learn`.
+        Maps (n, d) points to (n,) or (n, k) values. NaN marks a failed run, which is
+        replaced by one elsewhere. If it raises, the exception gets an attribute ``known``,
+        with which to resume.
+    inputs, correlation, tolerance, budget, known
+        As for `learn`, with the same defaults: give `tolerance`, `budget`, or both.
+    delta
+        The bound on Z; 0.9 by default.
+    vectorized, progress, rng
+        As for `learn`; `vectorized` is True by default.
 
     Examples
     --------
     >>> import numpy as np
     >>> from scipy import stats
-    >>> result = approximate(lambda x: np.exp(x[:, 0]), stats.norm(), tolerance=1e-6, rng=0)
+    >>> import blscore as bls
+    >>> result = bls.approximate(lambda x: np.exp(x[:, 0]), stats.norm(), tolerance=1e-6, rng=0)
     >>> round(float(result.surrogate.mean), 5), result.converged
     (1.64872, True)
     """

@@ -36,13 +36,14 @@ class Learner:
     Parameters
     ----------
     inputs, correlation
-        As for `PolynomialSpace`.
+        As for `PolynomialSpace`; by default the inputs are independent.
     rng
-        A seed or a ``numpy.random.Generator``.
+        A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
 
     Examples
     --------
-    >>> learner = Learner({"a": {"low": 0, "high": 1}, "b": {"low": 0, "high": 1}}, rng=0)
+    >>> import blscore as bls
+    >>> learner = bls.Learner([{"low": 0, "high": 1}] * 2, rng=0)
     >>> for _ in range(3):
     ...     x = learner.ask(8)
     ...     learner.tell(x, x[:, 0] ** 3 + x[:, 1])
@@ -63,6 +64,18 @@ class Learner:
         """(n, d) new points. They allow for those asked for before, and not yet told.
 
         There are fewer only if the inputs are discrete, and few of their values are left.
+
+        Parameters
+        ----------
+        n
+            How many; 1 by default.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> learner = bls.Learner([{"low": 0, "high": 1}] * 2, rng=0)
+        >>> learner.ask(5).shape
+        (5, 2)
         """
         count = _arguments.integer("n", n, 0, _MOST_ASKED)
         points = self._student.choose(count, self._pending)
@@ -70,7 +83,23 @@ class Learner:
         return points
 
     def tell(self, points: ArrayLike, values: ArrayLike) -> None:
-        """Add runs, from `ask` or from anywhere: (n,) or (n, k) values, with NaN for a failure."""
+        """Add runs, from `ask` or from anywhere.
+
+        Parameters
+        ----------
+        points
+            (n, d) points.
+        values
+            Their (n,) or (n, k) values, with NaN for a failure.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> learner = bls.Learner([{"low": 0, "high": 1}] * 2, rng=0)
+        >>> learner.tell([[0.1, 0.2], [0.5, 0.9]], [1.0, 2.5])
+        >>> len(learner.points)
+        2
+        """
         rows = self._runs.add(points, values, "points")
         told = self._runs.points[rows]
         if len(told) and len(self._pending):  # they may come back rounded
@@ -233,31 +262,35 @@ def learn(
     Parameters
     ----------
     f
-        Maps (n, d) points to (n,) or (n, k) values. NaN marks a failed run, and regions that keep
-        failing are avoided. If it raises, or at Ctrl-C, the exception gets an attribute ``known``,
-        with which to resume.
+        Maps (n, d) points to (n,) or (n, k) values. NaN marks a failed run, and regions
+        that keep failing are avoided. If it raises, or at Ctrl-C, the exception gets an
+        attribute ``known``, with which to resume.
     inputs, correlation
-        As for `PolynomialSpace`.
+        As for `PolynomialSpace`; by default the inputs are independent.
     budget
-        Evaluate at most this many new points; without a tolerance, exactly this many.
+        Evaluate at most this many new points; without a tolerance, exactly this many. By
+        default there is no limit.
     tolerance
-        Stop once the RMS error is this share of the standard deviation, by the estimate and then
-        on at least 64 fresh points. Give this, `budget`, or both.
+        Stop once the RMS error is this share of the standard deviation, by the estimate and
+        then on at least 64 fresh points. By default there is none; give this, `budget`, or
+        both.
     known
-        Points and values that were evaluated before.
+        A pair of points and values that were evaluated before; by default none.
     batch
         The points in one call of `f`. By default, a quarter of the runs so far.
     vectorized
-        False if `f` takes one point, of shape (d,).
+        True by default; False if `f` takes one point, of shape (d,).
     progress
         Whether to report on stderr. By default, only to a terminal or a notebook.
     rng
-        A seed or a ``numpy.random.Generator``.
+        A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
 
     Examples
     --------
-    >>> from scipy import stats
-    >>> result = learn(lambda x: np.exp(x.sum(axis=1)), [stats.uniform()] * 3, budget=60, rng=0)
+    >>> import numpy as np
+    >>> import blscore as bls
+    >>> inputs = [{"low": 0, "high": 1}] * 3
+    >>> result = bls.learn(lambda x: np.exp(x.sum(axis=1)), inputs, budget=60, rng=0)
     >>> round(float(result.surrogate.mean), 3), result.error < 1e-3
     (5.073, True)
     """

@@ -37,6 +37,13 @@ class Approximation:
         outputs. It includes any noise in the values.
     converged
         Whether the tolerance was met, and then confirmed on at least 64 fresh points.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> result = bls.learn(lambda x: x[:, 0] ** 2, {"low": 0, "high": 1}, budget=12, rng=0)
+    >>> len(result.points), result([0.5]).round(6)
+    (12, array([0.25]))
     """
 
     surrogate: Surrogate

@@ -50,44 +50,59 @@ def build_design(
 
     Parameters
     ----------
+    space
+        Such as a `PolynomialSpace`. Its dimension is m.
     method
-        ``"sls"``: one sample from the inputs' distribution, unweighted.
-        ``"owls"``: one sample from the optimal measure.
-        ``"bls"``: the best of `n_resamples` such samples.
-        ``"c-bls"``: the same, redrawn until Z ≤ `delta`.
-        ``"s-bls"``: the same, then points are removed while Z ≤ `delta` holds.
-        ``"x-bls"``: the same, but points are also exchanged, so that fewer remain.
-        ``"gauss"``, ``"leja"``, ``"fekete"``, ``"magic"``: m interpolation points, with no
-        guarantee on Z. In several dimensions they form a sparse grid.
+        One of these; ``"x-bls"`` by default.
+
+        - ``"sls"``: one sample from the inputs' distribution, unweighted.
+        - ``"owls"``: one sample from the optimal measure.
+        - ``"bls"``: the best of `n_resamples` such samples.
+        - ``"c-bls"``: the same, redrawn until Z ≤ `delta`.
+        - ``"s-bls"``: the same, then points are removed while Z ≤ `delta` holds.
+        - ``"x-bls"``: the same, but points are also exchanged, so that fewer remain.
+        - ``"gauss"``, ``"leja"``, ``"fekete"``, ``"magic"``: m interpolation points, with no
+          guarantee on Z. In several dimensions they form a sparse grid.
     n
         The size of each candidate sample; by default `sample_size`.
     budget
-        Return exactly this many points, stable or not.
+        Return exactly this many points, stable or not. By default, the method decides.
     n_min
-        Return at least this many points.
+        Return at least this many points; by default m. An error estimate needs about 2 m.
     delta
-        The bound on Z = ‖G - I‖₂.
+        δ, the bound on Z = ‖G - I‖₂; 0.9 by default.
     eta
-        The probability that a round of the default size misses `delta`, at most.
+        η, the most probability that a round of the default size misses `delta`; 0.01 by
+        default.
     n_resamples
-        The number M of candidates in a round.
+        M, the number of candidate samples in a round; 100 by default.
     greedy
-        ``"fast"`` or ``"exact"``: how ``"s-bls"`` picks the point to remove.
+        How ``"s-bls"`` picks the point to remove: ``"fast"``, the default, or ``"exact"``.
     effort
-        The swaps that ``"x-bls"`` tries at one size before giving up on it.
+        The swaps that ``"x-bls"`` tries at one size before giving up on it; 1000 by
+        default.
     search
-        ``"exhaustive"`` draws all M candidates, on every core. ``"splitting"`` takes a time that
-        grows like log M, up to M = 10¹⁸, and gives a design whose law is close to the winner's.
+        ``"exhaustive"``, the default, draws all M candidates, on every core.
+        ``"splitting"`` takes a time that grows like log M, up to M = 10¹⁸, and gives a
+        design whose law is close to the winner's.
     keep
-        Points that are already evaluated, for ``"x-bls"`` or ``"s-bls"``. They come first in the
-        design, then as few new ones as it takes. `budget` and `n_min` count them too.
+        Points that are already evaluated, for ``"x-bls"`` or ``"s-bls"``; by default none.
+        They come first in the design, then as few new ones as it takes. `budget` and
+        `n_min` count them too.
     rng
-        A seed or a ``numpy.random.Generator``.
+        A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
 
     Raises
     ------
     ConditioningError
         If 10 rounds, and 10,000 candidates in all, bring none with Z ≤ `delta`.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> [len(bls.build_design(space, each, rng=0).points) for each in ("owls", "c-bls", "x-bls")]
+    [61, 18, 3]
     """
     options = DesignArguments(
         n=n,
@@ -110,17 +125,12 @@ def build_design(
 class DesignPlan:
     """The work of `build_design`, checked and seeded, in parts that can run anywhere.
 
-    It takes the same arguments. Splitting a round changes nothing in the result:
+    Splitting a round changes nothing in the result.
 
-    >>> from scipy import stats
-    >>> from blscore import PolynomialSpace
-    >>> plan = DesignPlan(PolynomialSpace(stats.norm(), 5), "c-bls", n=10, rng=0)
-    >>> winners = []
-    >>> while plan.needs_round(winners):
-    ...     halves = plan.search(len(winners), 0, 50), plan.search(len(winners), 50, 100)
-    ...     winners.append(min(halves))
-    >>> plan.build(winners).z == plan.build().z
-    True
+    Parameters
+    ----------
+    space, method, **options
+        As for `build_design`, with the same defaults.
 
     Attributes
     ----------
@@ -129,6 +139,18 @@ class DesignPlan:
     n_candidates
         The number of candidates in a round: 1 for a method that does not resample, and for a
         search by splitting, which cannot be cut into parts.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> plan = bls.DesignPlan(space, "c-bls", n=5, rng=0)
+    >>> winners = []
+    >>> while plan.needs_round(winners):
+    ...     halves = plan.search(len(winners), 0, 50), plan.search(len(winners), 50, 100)
+    ...     winners.append(min(halves))
+    >>> plan.build(winners).z == plan.build().z
+    True
     """
 
     def __init__(
@@ -139,7 +161,22 @@ class DesignPlan:
         self.n_candidates = 1 if self._request.splits else self._request.n_candidates
 
     def search(self, round_number: int, start: int, stop: int) -> tuple[float, int]:
-        """(Z, index) of the best of a round's candidates start to stop - 1."""
+        """(Z, index) of the best of a round's candidates start to stop - 1.
+
+        Parameters
+        ----------
+        round_number
+            Counted from 0.
+        start, stop
+            Between 0 and `n_candidates`.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> plan = bls.DesignPlan(bls.PolynomialSpace({"low": 0, "high": 1}, 2), "c-bls", rng=0)
+        >>> plan.search(0, 0, 100) == min(plan.search(0, 0, 30), plan.search(0, 30, 100))
+        True
+        """
         round_number = _arguments.integer("round_number", round_number, 0)
         stop = _arguments.integer("stop", stop, 1, self.n_candidates)
         start = _arguments.integer("start", start, 0, stop - 1)
@@ -148,11 +185,38 @@ class DesignPlan:
         return _boosting.resample(self._request, round_number, start, stop)
 
     def needs_round(self, winners: Sequence[tuple[float, int]]) -> bool:
-        """Whether to search another round, given the winner of each round so far."""
+        """Whether to search another round.
+
+        Parameters
+        ----------
+        winners
+            The best result of `search` in each round so far.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> plan = bls.DesignPlan(bls.PolynomialSpace({"low": 0, "high": 1}, 2), "c-bls", rng=0)
+        >>> plan.needs_round([]), plan.needs_round([plan.search(0, 0, 100)])
+        (True, False)
+        """
         return _boosting.needs_round(self._request, winners)
 
     def build(self, winners: Sequence[tuple[float, int]] = ()) -> Design:
-        """The design. Rounds that `winners` does not cover are searched here."""
+        """The design.
+
+        Parameters
+        ----------
+        winners
+            As for `needs_round`; by default none. Rounds that they do not cover are searched
+            here.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> plan = bls.DesignPlan(bls.PolynomialSpace({"low": 0, "high": 1}, 2), "c-bls", rng=0)
+        >>> plan.build().stable
+        True
+        """
         return _design(self._request, winners, threads=1)
 
 

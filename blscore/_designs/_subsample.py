@@ -32,18 +32,35 @@ def subsample(
 
     Parameters
     ----------
+    space
+        The space of the fit.
+    points
+        The (n, d) points to choose from.
     method
-        ``"exact"`` removes, at each step, the point whose loss leaves the least Z. ``"fast"``
-        compares only two likely points. It is cheaper, and in several dimensions it usually
-        ends with fewer points. ``"exchange"`` also swaps points back in, and keeps the fewest.
+        ``"exact"`` removes, at each step, the point whose loss leaves the least Z.
+        ``"fast"`` compares only two likely points. It is cheaper, and in several dimensions
+        it usually ends with fewer points. ``"exchange"`` also swaps points back in, and
+        keeps the fewest.
+    delta
+        The bound on Z; 0.9 by default.
     n_min
-        Stop at this many points. The dimension of the space is always a floor.
+        Stop at this many points. The default, and always a floor, is the dimension of the
+        space.
     budget
-        Return exactly this many points, stable or not.
+        Return exactly this many points, stable or not. By default, as few as stay stable.
     effort
-        For ``"exchange"``: the swaps to try at one size before giving up on it.
+        For ``"exchange"``: the swaps to try at one size before giving up on it; 1000 by
+        default.
     rng
-        For ``"exchange"``; the greedy methods make no random choice.
+        For ``"exchange"``, which by default draws afresh. The greedy methods make no random
+        choice.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> len(bls.subsample(space, space.sample_optimal(100, rng=0), method="fast"))
+    3
     """
     basis = basis_of(space)
     points = _arguments.points(points, space.input_names)

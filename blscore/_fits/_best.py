@@ -15,13 +15,36 @@ from ._surrogate import Surrogate
 
 @dataclass(frozen=True, eq=False)
 class BestApproximation:
-    """The function of a space that is nearest to f, as a `surrogate`, and its RMS `error`."""
+    """The function of a space that is nearest to f, as a `surrogate`, and its RMS `error`.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> best = bls.best_approximation(space, lambda x: x[:, 0] ** 3)
+    >>> round(best.error, 4), best.surrogate([1.0]).round(4)
+    (0.1512, array([0.6]))
+    """
 
     surrogate: Surrogate
     error: float
 
     def error_of(self, other: Surrogate) -> float:
-        """The RMS error of another surrogate in the same space, without evaluating f again."""
+        """The RMS error of another surrogate in the same space, without evaluating f again.
+
+        Parameters
+        ----------
+        other
+            A surrogate of one output.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> best = bls.best_approximation(space, lambda x: x[:, 0] ** 3)
+        >>> round(best.error_of(bls.fit(space, [-0.8, 0, 0.8], [-0.512, 0, 0.512])), 4)
+        0.1529
+        """
         ours = self.surrogate
         is_alike = other.coefficients.shape == ours.coefficients.shape
         if not (is_alike and _is_same_space(other.space, ours.space)):
@@ -38,11 +61,22 @@ def best_approximation(
     two million points, so it is for cheap functions of few inputs. If `f` is not smooth, check
     that a larger `n_nodes` gives the same answer.
 
-    >>> from scipy import stats
-    >>> from blscore import PolynomialSpace
-    >>> best = best_approximation(PolynomialSpace(stats.norm(), 1), lambda x: x[:, 0] ** 2)
-    >>> round(best.error**2, 10)
-    2.0
+    Parameters
+    ----------
+    space
+        The space to project on.
+    f
+        Maps (n, d) points to (n,) values.
+    n_nodes
+        For each input; by default as for `Space.quadrature`.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> best = bls.best_approximation(space, lambda x: x[:, 0] ** 3)
+    >>> round(best.error**2 * 175, 9)
+    4.0
     """
     basis = basis_of(space)
     points, weights = space.quadrature(n_nodes)

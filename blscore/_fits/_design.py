@@ -37,6 +37,14 @@ class Design:
         The size of the sample before any point was removed.
     rounds
         How many rounds of candidates were drawn.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> design = bls.build_design(space, "c-bls", rng=0)
+    >>> design.points.shape, design.stable
+    ((18, 1), True)
     """
 
     space: Space
@@ -79,7 +87,22 @@ class Design:
         weights: str | ArrayLike = "optimal",
         delta: float = DELTA,
     ) -> "Design":
-        """The design with these points, however they were chosen. `weights` is as for `fit`."""
+        """The design with these points, however they were chosen.
+
+        Parameters
+        ----------
+        space, points, weights
+            As for `fit`; `weights` is ``"optimal"`` by default.
+        delta
+            The bound on Z; 0.9 by default.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> bls.Design.from_points(space, [-0.8, 0.0, 0.8]).stable
+        True
+        """
         basis = basis_of(space)
         points = _arguments.points(points, space.input_names)
         basis.inputs.require_inside("points", points)
@@ -102,10 +125,21 @@ class Design:
         return weighted_design(space, points, weights, delta)
 
     def fit(self, values: ArrayLike) -> Surrogate:
-        """Fit (n,) or (n, k) values taken at `points`. Warns if the design is not stable.
+        """Fit values taken at `points`. Warns if the design is not stable.
 
-        A NaN or a masked value marks a failed run. Each output is then fitted to the rows that it
-        has, with a warning, and Z is computed anew.
+        Parameters
+        ----------
+        values
+            (n,) or (n, k). A NaN or a masked value marks a failed run. Each output is then
+            fitted to the rows that it has, with a warning, and Z is computed anew.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> design = bls.build_design(space, rng=0)
+        >>> round(float(design.fit(design.points[:, 0] ** 2).mean), 4)
+        0.3333
         """
         checked = _arguments.values(values, len(self.points), gaps=True)
         surrogate = least_squares(
@@ -149,12 +183,29 @@ def fit(
 ) -> Surrogate:
     """The function of `space` nearest to `values` at `points`, by weighted least squares.
 
-    `values` is (n,), or (n, k) for k outputs. `weights` is ``"optimal"``, for points from the
-    optimal measure; ``"uniform"``, for points from the inputs' own distribution; ``"auto"``, for
-    whichever of those, or mixture of them, the points look drawn from; or an (n,) array.
-
     Warns with `BlsWarning` if Z is above 0.9, if the weights do not suit the points, or if values
     are missing.
+
+    Parameters
+    ----------
+    space
+        The space to fit in.
+    points
+        (n, d) points, at least as many as the space has functions.
+    values
+        (n,), or (n, k) for k outputs.
+    weights
+        ``"optimal"``, the default, for points from the optimal measure; ``"uniform"``, for
+        points from the inputs' own distribution; ``"auto"``, for whichever of those, or
+        mixture of them, the points look drawn from; or an (n,) array.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> x = space.sample_inputs(100, rng=0)
+    >>> bls.fit(space, x, x[:, 0] ** 2, weights="uniform")([0.5]).round(6)
+    array([0.25])
     """
     _arguments.warn_if_rows_are_shuffled(points, values)
     return Design.from_points(space, points, weights=weights).fit(values)

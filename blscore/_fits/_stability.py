@@ -18,7 +18,21 @@ def sample_size(m: int, *, delta: float = DELTA, eta: float = ETA, n_resamples: 
     That holds with probability at least 1 - `eta` in any space of dimension `m`.
     Each sample may then fail with probability ``eta ** (1 / n_resamples)``.
 
-    >>> sample_size(6), sample_size(6, n_resamples=100)
+    Parameters
+    ----------
+    m
+        The dimension of the space.
+    delta
+        The bound on Z; 0.9 by default.
+    eta
+        η, the probability that a whole round misses `delta`; 0.01 by default.
+    n_resamples
+        The number M of candidates in a round; here 1 by default.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> bls.sample_size(6), bls.sample_size(6, n_resamples=100)
     (134, 48)
     """
     m = _arguments.integer("m", m, 1)
@@ -33,6 +47,20 @@ def stability(space: Space, points: ArrayLike) -> float:
     """Z = ‖G - I‖₂, where G is the Gram matrix of the basis at `points`, optimally weighted.
 
     Near 0 is stable. Below 1, the least-squares fit is unique and its error is bounded.
+
+    Parameters
+    ----------
+    space
+        The space of the fit.
+    points
+        (n, d) points.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> round(bls.stability(space, space.quadrature(3)[0]), 9)  # Gauss points are ideal
+    0.0
     """
     basis = basis_of(space)
     points = _arguments.points(points, space.input_names)

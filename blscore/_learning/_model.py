@@ -20,7 +20,7 @@ _STANDING_OUT = 2.0  # times the variance that least squares would give a coeffi
 _STAGE = 1.35  # the most by which the runs grow from one fit to the next
 _RETHINK = 1.08  # the growth after which the prior is fitted again
 _LARGE, _LEAP = 700, 8  # past this many runs, stages are this many times apart
-_LATEST = 0.35  # the share of the runs whose predictions show how good the fit is now
+_LATEST = 0.25  # the share of the runs whose predictions show how good the fit is now
 _POOL = 1000  # candidates for a batch
 _OPTIMAL = 0.2  # their share from the optimal measure; more lead too far into Gaussian tails
 

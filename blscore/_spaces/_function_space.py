@@ -31,16 +31,17 @@ class FunctionSpace(Space):
     Parameters
     ----------
     inputs, correlation
-        As for `PolynomialSpace`.
+        As for `PolynomialSpace`; by default the inputs are independent.
     functions
         A list of functions from (n, d) points to (n,) values, or one that returns (n, m).
     n_nodes
-        Rounded up to a power of two.
+        Rounded up to a power of two; 65536 by default.
 
     Examples
     --------
-    >>> from scipy import stats
-    >>> FunctionSpace(stats.uniform(0, 3), lambda x: np.exp(-x * [0, 1, 2]))
+    >>> import numpy as np
+    >>> import blscore as bls
+    >>> bls.FunctionSpace({"low": 0, "high": 3}, lambda x: np.exp(-x * [0, 1, 2]))
     <FunctionSpace: 3 functions of x1>
     """
 

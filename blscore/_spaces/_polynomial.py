@@ -28,17 +28,19 @@ class PolynomialSpace(Space):
     degree
         The p of the index set. It may be None when `index_set` is an array.
     index_set
-        ``"total_degree"`` (Σ i_k ≤ p), ``"hyperbolic_cross"`` (Π (i_k + 1) ≤ p + 1),
+        ``"total_degree"`` (Σ i_k ≤ p; the default), ``"hyperbolic_cross"`` (Π (i_k + 1) ≤ p + 1),
         ``"tensor"`` (every i_k ≤ p), or an (m, d) integer array of degrees. An input with k
         values takes degrees up to k - 1 only.
     correlation
         The (d, d) correlation matrix of a Gaussian copula, if the inputs are not independent.
-        A data frame, or a dict of dicts, is matched to the inputs by name.
+        A data frame, or a dict of dicts, is matched to the inputs by name. By default there is
+        none.
 
     Examples
     --------
     >>> from scipy import stats
-    >>> PolynomialSpace([stats.uniform(-1, 2), stats.norm()], 9, index_set="hyperbolic_cross")
+    >>> import blscore as bls
+    >>> bls.PolynomialSpace([stats.uniform(-1, 2), stats.norm()], 9, index_set="hyperbolic_cross")
     <PolynomialSpace: 27 functions of x1, x2>
     """
 

@@ -13,7 +13,18 @@ from ._quadrature import tensor_rule
 
 
 class Space(ABC):
-    """An m-dimensional space of functions, with a basis orthonormal for the inputs' law μ."""
+    """An m-dimensional space of functions, with a basis orthonormal for the inputs' law μ.
+
+    It is what `PolynomialSpace`, `Subspace` and `FunctionSpace` share, and is not for subclassing.
+    Calling it on (n, d) points gives the (n, m) values of its basis.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> space.dim, space.input_names, space([0.0, 1.0]).shape
+    (3, ('x1',), (2, 3))
+    """
 
     @abstractmethod
     def __init__(self, basis: Basis) -> None:
@@ -49,21 +60,76 @@ class Space(ABC):
         return self._basis.values(_arguments.points(x, self.input_names, "x"))
 
     def weight(self, x: ArrayLike) -> Floats:
-        """The optimal weights m / Σ φ_j(x)², one for each point."""
+        """The optimal weights m / Σ φ_j(x)², one for each point.
+
+        Parameters
+        ----------
+        x
+            (n, d) points.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> space.weight([1.0]).round(4)
+        array([0.3333])
+        """
         return self._basis.weights(_arguments.points(x, self.input_names, "x"))
 
     def sample_optimal(self, n: int, rng: Seed = None) -> Floats:
-        """(n, d) independent draws from the optimal measure, dμ / weight."""
+        """(n, d) independent draws from the optimal measure, dμ / weight.
+
+        Parameters
+        ----------
+        n
+            How many.
+        rng
+            A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> space.sample_optimal(5, rng=0).shape
+        (5, 1)
+        """
         return self._basis.draw_optimal(_arguments.integer("n", n, 0), _arguments.generator(rng))
 
     def sample_inputs(self, n: int, rng: Seed = None) -> Floats:
-        """(n, d) independent draws from μ."""
+        """(n, d) independent draws from μ.
+
+        Parameters
+        ----------
+        n
+            How many.
+        rng
+            A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> space.sample_inputs(5, rng=0).shape
+        (5, 1)
+        """
         return self._inputs.draw(_arguments.integer("n", n, 0), _arguments.generator(rng))
 
     def quadrature(self, n_nodes: int | None = None) -> tuple[Floats, Floats]:
-        """Points and weights of a tensor Gauss rule for μ, with `n_nodes` for each input.
+        """Points and weights of a tensor Gauss rule for μ.
 
-        By default it is well beyond exact for the space, as far as 250,000 points allow.
+        Parameters
+        ----------
+        n_nodes
+            For each input, above its degree. By default the rule is well beyond exact for the
+            space, as far as 250,000 points allow.
+
+        Examples
+        --------
+        >>> import blscore as bls
+        >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+        >>> x, weights = space.quadrature(3)
+        >>> round(float(weights @ x[:, 0] ** 2), 4)
+        0.3333
         """
         return tensor_rule(self._inputs, self._basis.degrees, n_nodes)
 

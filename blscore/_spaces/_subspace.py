@@ -15,15 +15,22 @@ from ._space import Space, basis_of
 class Subspace(Space):
     """The span of m combinations of the basis of `parent`.
 
-    Column j of the (parent.dim, m) array `combinations` holds the coefficients of function j.
-    The columns are orthonormalised in order, so orthonormal ones stay as they are.
-
     Sampling is exact, by rejection from the parent's optimal measure. A point takes
     parent.dim / m draws on average.
 
-    >>> from scipy import stats
-    >>> from blscore import PolynomialSpace
-    >>> Subspace(PolynomialSpace(stats.norm(), 2), [[1, 0], [0, 1], [0, 1]])
+    Parameters
+    ----------
+    parent
+        Any space.
+    combinations
+        A (parent.dim, m) array, whose column j holds the coefficients of function j. The
+        columns are orthonormalised in order, so orthonormal ones stay as they are.
+
+    Examples
+    --------
+    >>> import blscore as bls
+    >>> space = bls.PolynomialSpace({"low": -1, "high": 1}, 2)
+    >>> bls.Subspace(space, [[1, 0], [0, 1], [0, 1]])
     <Subspace: 2 functions in <PolynomialSpace: 3 functions of x1>>
     """
 

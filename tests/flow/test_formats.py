@@ -84,3 +84,19 @@ def test_streams_of_other_inputs_and_digests_of_files_are_those_of_format_1(run)
     extended = run(FORMATS / "store-1-inputs.toml", "old.zarr", trials=3)
     assert (extended.status == 1).all()
     assert "came out the same" in extended.attrs["history"]
+
+
+def test_a_surrogate_with_its_accuracy_opens_whole():
+    """It was fitted to exp(a) + b and to b⁴, at the 40 runs of the CSV file beside it."""
+    surrogate = blscore.load(FORMATS / "surrogate-1-accuracy.npz")
+    runs = np.loadtxt(FORMATS / "surrogate-1-accuracy.csv", delimiter=",")
+    again = blscore.fit(surrogate.space, runs[:, :2], runs[:, 2:])
+    np.testing.assert_allclose(surrogate.moments().std_low, again.moments().std_low)
+    np.testing.assert_allclose(surrogate.validate().predicted, again.validate().predicted)
+    with pytest.warns(blscore.BlsWarning, match="40 of these 40 runs were used in the fit"):
+        surrogate.validate(runs[:, :2], runs[:, 2:])
+
+
+def test_an_older_surrogate_still_has_intervals():
+    moments = blscore.load(FORMATS / "surrogate-1.npz").moments()
+    np.testing.assert_allclose([moments.mean_low[0], moments.mean_high[0]], 0.5 + 7 / 3)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plot
-    from ._analysis import summarize
+    from ._analysis import overview, summarize
     from ._dispatch import build_design, evaluate
     from ._driver import run
     from ._report import report
@@ -20,6 +20,7 @@ __all__ = [
     "evaluate",
     "failures",
     "open_results",
+    "overview",
     "plot",
     "replay",
     "report",
@@ -35,6 +36,7 @@ _MODULES = {
     "evaluate": "_dispatch",
     "failures": "_store",
     "open_results": "_store",
+    "overview": "_analysis",
     "replay": "_study",
     "report": "_report",
     "run": "_driver",

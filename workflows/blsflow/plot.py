@@ -1,10 +1,36 @@
-"""Plots of a dataset from `open_results`, finished or not.
+"""Plots of a sweep, from `open_results`, and of a surrogate.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. A method has the same
-colour and marker everywhere; other swept values change the dashes. To draw fewer lines, select
-first: ``plot.error(results.sel(noise=0.1))``.
+Each function draws on `ax`, or on a new figure, and returns the axes. Other keywords go to
+matplotlib, for the lines or bars.
+
+In a plot of a sweep, `hue` names the swept key that sets the colour, by default the method. `row`
+and `col` name keys that get a panel for each value; the result is then a two-dimensional array of
+axes, with one legend. Any other swept keys change the dashes. To draw fewer lines, select first:
+``plot.error(results.sel(strategy="s-bls"))``.
 """
 
-from ._plots import against, bounds, error, error_ratio, points, z_density
+from ._plots import (
+    against,
+    bounds,
+    distribution,
+    effects,
+    error,
+    error_ratio,
+    points,
+    sobol,
+    validation,
+    z_density,
+)
 
-__all__ = ["against", "bounds", "error", "error_ratio", "points", "z_density"]
+__all__ = [
+    "against",
+    "bounds",
+    "distribution",
+    "effects",
+    "error",
+    "error_ratio",
+    "points",
+    "sobol",
+    "validation",
+    "z_density",
+]

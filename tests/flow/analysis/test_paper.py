@@ -81,4 +81,4 @@ def test_verdicts_follow_the_error_and_only_for_the_papers_own_study(run):
         summary = blsflow.summarize(results.assign(error=results.error * factor))
         assert [cell.error for cell in _published.compare(study, summary)] == [verdict] * 4
     assert _published.compare(study | {"function": "rational"}, summary) == []
-    assert "[-1.2, -0.9]" in blsflow.report("out.zarr").read_text("utf-8")
+    assert "[−1.2, −0.9]" in blsflow.report("out.zarr").read_text("utf-8")

@@ -9,7 +9,7 @@ from scipy import stats
 
 import blscore
 import blsflow
-from blsflow._report._report import study_file
+from blsflow._report._study_file import study_file
 from blsflow._store import stored_study
 
 PROBLEM = """

@@ -73,7 +73,7 @@ def test_plain_xarray_reads_the_store_without_a_warning(run):
         print(json.dumps(xarray.open_zarr("out.zarr").load().to_dict()))
     """
     plain = json.loads(subprocess.check_output([sys.executable, "-c", script]))
-    xr.testing.assert_equal(xr.Dataset.from_dict(plain), results)
+    xr.testing.assert_equal(xr.Dataset.from_dict(plain), results.drop_vars("strategy"))
     assert results.z.dims == ("degree", "method", "trial")
     assert set(results) == {"z", "n", "n_drawn", "rounds", "error", "seconds", "status"}
     assert results.m.values.tolist() == [3, 5]

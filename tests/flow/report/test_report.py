@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import blscore
 import blsflow
 from blsflow import plot
-from blsflow._report._report import study_file
+from blsflow._report._study_file import study_file
 from blsflow._store import stored_study
 
 MARKUP = "<script>document.title='run'</script> $\\alpha{$ & <b>"

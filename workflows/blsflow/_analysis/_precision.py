@@ -8,8 +8,9 @@ import numpy as np
 from .._statistics import Precision
 from .._store import Tally
 from .._study import cell_text
+from .._symbols import value_text
 from .._trial import Cell
-from ._tables import Table
+from ._table import Table
 
 _MOST_NAMED = 5
 
@@ -29,7 +30,7 @@ def precision_table(tally: Tally) -> Table | None:
     digits = int(np.clip(1 - math.floor(math.log10(precision.within)), 0, 15))
     rows = [
         [
-            *map(str, each.cell.values()),
+            *map(value_text, each.cell.values()),
             str(each.trials),
             "{:.{d}f} [{:.{d}f}, {:.{d}f}]".format(*each.estimate, d=digits)
             if each.trials
@@ -40,7 +41,8 @@ def precision_table(tally: Tally) -> Table | None:
     ]
     level = f"{100 * precision.confidence:g}%"
     title = f"{precision.in_words}, asked to within {precision.within:g} at {level}"
-    return Table(title, [*reached[0].cell, "done", "estimate", "precision"], rows)
+    header = [*tally.labels, "done", "estimate", "precision"]
+    return Table(title, header, rows, "precision", len(tally.labels))
 
 
 def missed_precision(tally: Tally) -> str | None:

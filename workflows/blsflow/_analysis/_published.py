@@ -15,6 +15,7 @@ from .._files import shipped_folder, shipped_studies
 from .._store import differences
 from .._study import Description, read_study_file
 from . import _tables
+from ._table import Table
 
 VERDICTS = AGREES, BETTER, WORSE, NOT_COMPARABLE = "agrees", "better", "worse", "not comparable"
 ERROR_TOLERANCE, SIZE_TOLERANCE = 0.25, 0.1
@@ -64,7 +65,8 @@ def compare(study: Description, summary: xr.Dataset) -> list[Comparison]:
     """For each finished cell that the paper has too. `summary` has the quantiles 10, 50 and 90."""
     example, _, regime = study["name"].removeprefix("example").rpartition("-")
     published = _cells().get((example, regime))
-    if published is None or not is_from_paper(study):
+    is_whole = {"degree", "method"} <= set(summary.dims)  # a selection may have dropped one
+    if published is None or not is_whole or not is_from_paper(study):
         return []
     comparisons = []
     for ours in _tables.rows_of(summary):
@@ -77,7 +79,7 @@ def compare(study: Description, summary: xr.Dataset) -> list[Comparison]:
     return comparisons
 
 
-def side_by_side(name: str, comparisons: list[Comparison]) -> tuple[_tables.Table, list[str]]:
+def side_by_side(name: str, comparisons: list[Comparison]) -> tuple[Table, list[str]]:
     """The side-by-side table, and the notes that its last column numbers."""
     notes = list(dict.fromkeys(cause for each in comparisons for cause in each.causes))
     keys = [key for key in ("degree", "m", "noise", "method") if key in comparisons[0].ours]
@@ -98,7 +100,8 @@ def side_by_side(name: str, comparisons: list[Comparison]) -> tuple[_tables.Tabl
     ]
     header = [*keys, "published error", "measured", "best possible", "error verdict"]
     header += ["published n", "measured n", "n verdict", "notes"]
-    return _tables.Table(f"{name}: log10 error and n, published and measured", header, rows), notes
+    title = f"{name}: log10 error and n, published and measured"
+    return Table(title, header, rows, f"{name} published", len(keys)), notes
 
 
 @functools.cache

@@ -4,12 +4,14 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .. import _statistics, _values
 from .._errors import InputError
-from .._store import counts, precision_of
+from .._store import checked_results, counts, precision_of, swept_dimensions, with_strategy
 from .._trial import DONE
+from ._tables import main_variable, rows_of, shown_counts
 
 
 def summarize(
@@ -32,14 +34,27 @@ def summarize(
     If both were recorded, ``error_ratio`` is (``quadrature_error`` / ``best_error``)².
     Each estimate has ``_low`` and ``_high`` companions, the ends of its `confidence` interval.
     An end that the trials cannot fix is infinite. In a study with a precision, the intervals
-    are widened to allow for the repeated looks.
+    are widened to allow for the repeated looks. `overview` gives the few that most people read.
+
+    Parameters
+    ----------
+    results
+        A dataset from `open_results`, or a selection from one.
+    quantiles
+        (0.1, 0.5, 0.9) by default.
+    confidence
+        The level of the intervals; 0.95 by default.
+    versus
+        The method that the differences are from; by default the first.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> summary = blsflow.summarize(blsflow.open_results("quickstart.zarr"), quantiles=0.5)
+    >>> float(summary.p_stable.sel(strategy="s-bls", degree=10))
+    1.0
     """
-    if (
-        not isinstance(results, xr.Dataset)
-        or "status" not in results
-        or "trial" not in results.dims
-    ):
-        raise TypeError("results must be a dataset from open_results, with status and trial in it")
+    results = checked_results(results)
     levels = sorted({_values.fraction("quantiles", q) for q in np.atleast_1d(quantiles).tolist()})
     confidence = _values.fraction("confidence", confidence)
     precision = precision_of(results.attrs)
@@ -72,7 +87,39 @@ def summarize(
             add(f"{name}_diff", dims, _statistics.mean(paired.values, level))
     summary = summary.assign(estimates)
     summary.attrs = {"confidence": confidence} | ({"versus": versus} if versus else {})
-    return summary
+    return with_strategy(summary)
+
+
+def overview(results: xr.Dataset, *, confidence: float = 0.95) -> pd.DataFrame:
+    """The few statistics that most people read, with a row for each cell.
+
+    The columns are ``m``; ``done``; the medians of ``n``, ``z`` and ``log10_error``; the ``low``
+    and ``high`` ends of the interval on the last of those; and ``p_stable``, which is P(Z ≤ δ).
+    ``failed`` and ``pending`` appear if there are any. `summarize` has all the rest.
+
+    Parameters
+    ----------
+    results
+        A dataset from `open_results`, or a selection from one.
+    confidence
+        The level of the interval; 0.95 by default.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> table = blsflow.overview(blsflow.open_results("quickstart.zarr"))
+    >>> list(table)
+    ['m', 'done', 'n', 'z', 'log10_error', 'low', 'high', 'p_stable']
+    >>> float(table.loc[(5, "c-bls"), "n"])
+    48.0
+    """
+    summary = summarize(results, quantiles=0.5, confidence=confidence)
+    main, keys = main_variable(summary), swept_dimensions(results)
+    shown = {name: name for name in ("m", *shown_counts(summary))}
+    shown |= {f"{name}_q50": name for name in ("n", "z", main)}
+    shown |= {f"{main}_q50_low": "low", f"{main}_q50_high": "high", "p_stable": "p_stable"}
+    table = pd.DataFrame(rows_of(summary))
+    return (table.set_index(keys) if keys else table).filter(shown).rename(columns=shown)
 
 
 def _baseline(results: xr.Dataset, versus: str | None) -> str | None:

@@ -1,51 +1,20 @@
-"""Summaries as text: aligned tables, LaTeX, CSV and JSON."""
+"""Summaries as tables, CSV and JSON."""
 
 import csv
 import io
 import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._errors import printable
 from .._files import inert
+from .._symbols import value_text
+from ._table import Table
 
 Row = dict[str, Any]
-_LATEX = str.maketrans(
-    {c: f"\\{c}" for c in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {c: f"${c}$" for c in "<>|"}
-)
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-    def __str__(self) -> str:
-        lines = [[printable(cell) for cell in line] for line in (self.header, *self.rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        aligned = ["  ".join(map(str.rjust, line, widths)) for line in lines]
-        return "\n".join([printable(self.title), *aligned])
-
-    def latex(self) -> str:
-        # The braces keep a row that starts with [ or * from being read as an option of \\.
-        head, *body = (
-            " & ".join(f"{{{cell.translate(_LATEX)}}}" for cell in line) + r" \\"
-            for line in (self.header, *self.rows)
-        )
-        lines = [
-            r"\begin{table}\centering\footnotesize",
-            rf"\caption{{{self.title.translate(_LATEX)}}}",
-            rf"\begin{{tabular}}{{{'r' * len(self.header)}}}",
-            *(r"\hline", head, r"\hline", *body, r"\hline"),
-            r"\end{tabular}\end{table}",
-        ]
-        return "\n".join(map(printable, lines))
 
 
 def rows_of(summary: xr.Dataset) -> Iterator[Row]:
@@ -71,23 +40,40 @@ def main_variable(summary: xr.Dataset) -> str:
     return next((name for name in errors if name in summary and summary[name].notnull().any()), "z")
 
 
-def overview(summary: xr.Dataset, name: str) -> Table:
-    """The paper's layout: each cell's lowest and highest quantile of the error, n and Z."""
-    low, high = summary["quantile"].values[[0, -1]]
-    shown = list(dict.fromkeys([main_variable(summary), "n", "z"]))
-    keys = _keys(summary) + ["done"] + [k for k in ("failed", "pending") if summary[k].any()]
+def shown_counts(summary: xr.Dataset) -> list[str]:
+    return ["done", *(name for name in ("failed", "pending") if summary[name].any())]
+
+
+def main_table(summary: xr.Dataset, name: str) -> Table:
+    """Each cell's median of the error, n and Z, with the lowest and highest quantile."""
+    levels = summary["quantile"].values
+    shown = [each for each in dict.fromkeys([main_variable(summary), "n", "z"]) if each in summary]
+    keys, counts = _keys(summary), shown_counts(summary)
+    has_median, has_span = 0.5 in levels, levels.tolist() != [0.5]
+
+    def spread(row: Row, variable: str) -> str:
+        low, high = (row[f"{variable}_{_q(level)}"] for level in levels[[0, -1]])
+        ends = span(variable, low, high)
+        if not has_median or not ends.startswith("["):
+            return ends
+        median = _number(variable, row[f"{variable}_q50"])
+        return f"{median} {ends}" if has_span else median
+
     rows = [
-        [str(row[key]) for key in keys]
-        + [span(v, row[f"{v}_{_q(low)}"], row[f"{v}_{_q(high)}"]) for v in shown]
+        [*_labels(row, keys), *(str(row[k]) for k in counts), *(spread(row, v) for v in shown)]
         for row in rows_of(summary)
     ]
-    title = f"{name}: [{100 * low:g}%, {100 * high:g}%] quantiles over trials"
-    return Table(title, [*keys, *(_heading(v) for v in shown)], rows)
+    said = ["medians"] * has_median + [
+        f"[{100 * levels[0]:g}%, {100 * levels[-1]:g}%] quantiles"
+    ] * has_span
+    header = [*keys, *counts, *map(_heading, shown)]
+    return Table(f"{name}: {' and '.join(said)} over trials", header, rows, name, len(keys))
 
 
 def detail(summary: xr.Dataset, variable: str) -> Table:
     """Quantiles, the mean and the paired difference of one variable, with their intervals."""
-    columns = {f"{100 * q:g}%": f"{variable}_{_q(q)}" for q in summary["quantile"].values}
+    levels = summary["quantile"].values
+    columns = {"median" if q == 0.5 else f"{100 * q:g}%": f"{variable}_{_q(q)}" for q in levels}
     columns["mean"] = f"{variable}_mean"
     if "versus" in summary.attrs:
         columns[f"minus {summary.attrs['versus']}"] = f"{variable}_diff"
@@ -124,7 +110,7 @@ def _csv_cell(cell: Any) -> Any:
 def _estimates(summary: xr.Dataset, title: str, variable: str, columns: dict[str, str]) -> Table:
     keys = _keys(summary)
     rows = [
-        [str(row[key]) for key in keys]
+        _labels(row, keys)
         + [
             _estimate(variable, [row[c + end] for end in ("", "_low", "_high")])
             for c in columns.values()
@@ -132,7 +118,12 @@ def _estimates(summary: xr.Dataset, title: str, variable: str, columns: dict[str
         for row in rows_of(summary)
     ]
     confidence = f"{100 * summary.attrs['confidence']:g}%"
-    return Table(f"{title}, with {confidence} confidence intervals", [*keys, *columns], rows)
+    header = [*keys, *columns]
+    return Table(f"{title}, with {confidence} confidence intervals", header, rows, title, len(keys))
+
+
+def _labels(row: Row, keys: list[str]) -> list[str]:
+    return [value_text(row[key]) for key in keys]
 
 
 def _keys(summary: xr.Dataset) -> list[str]:
@@ -154,7 +145,7 @@ def _number(variable: str, value: float) -> str:
     if variable in ("n", "n_drawn", "rounds"):
         return f"{value:.1f}".removesuffix(".0")
     if variable.startswith("log10_"):
-        return f"{value:.2f}"
+        return f"{value:z.2f}"
     return f"{value:.3f}" if variable in ("z", "p_stable") and abs(value) < 1e3 else f"{value:.3g}"
 
 

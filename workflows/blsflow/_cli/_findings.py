@@ -1,15 +1,14 @@
 """What `bls fit` says of a surrogate."""
 
-import math
-import warnings
-
 import numpy as np
 
 import blscore
 
-from .._analysis import Table
+from .._analysis import Findings, Table, as_csv, as_json
+from .._progress import say
 
-_POOR = 0.3  # of the standard deviation: an error this large shows in the moments
+_SCREEN = 16  # lines for the tables, which with the rest make one screen
+_MOST_RESULTS, _MOST_INPUTS = 5, 10
 
 
 def verdict(space: blscore.Space, z: float, delta: float) -> str:
@@ -24,41 +23,24 @@ def weights_in_words(design: blscore.Design) -> str:
     return "Weights: mixed, as some points are designed and others follow the inputs' distribution."
 
 
-def findings(surrogate: blscore.Surrogate, more: str) -> tuple[list[Table], list[str]]:
-    """Tables, and remarks to follow them. `more` is the command that designs further runs."""
-    with warnings.catch_warnings(record=True) as doubts:  # said below, in the command's own terms
-        warnings.simplefilter("always", blscore.BlsWarning)
-        errors = surrogate.loo_error
-    deviations, remarks = np.sqrt(surrogate.variance), []
-    is_learned = surrogate.z == math.inf
-    if np.isnan(errors).any():
-        remarks.append(f"No error estimate: no run can be spared. For one, run: {more} --n-min 2m")
-    elif doubts:
-        remarks.append(
-            "The error estimate means little with so few more runs than m = "
-            f"{surrogate.space.dim}, and can be many times too high. For a useful one, run: {more} "
-            "--n-min 2m"
-        )
-    elif (errors > _POOR * deviations + 1e-9 * np.abs(surrogate.mean)).any():
-        remarks.append(
-            "The error is large beside the standard deviation, which is therefore too low, and the "
-            "indices rough. Unless the results are noisy, "
-            + ("add runs." if is_learned else "raise the degree.")
-        )
-    mark = " (means little)" if doubts else ""
-    columns = zip(surrogate.output_names, surrogate.mean, deviations, errors, strict=True)
-    rows = [
-        [name, f"{mean:.6g}", f"{std:.6g}", "-" if math.isnan(error) else f"{error:.3g}{mark}"]
-        for name, mean, std, error in columns
-    ]
-    heading = f"{'estimated' if is_learned else 'leave-one-out'} RMS error"
-    tables = [Table("Moments", ["result", "mean", "std", heading], rows)]
-    try:
-        sobol = surrogate.sobol_indices()
-    except ValueError as error:
-        return tables, [*remarks, str(error)]
-    for k, name in enumerate(surrogate.output_names):
-        shares = zip(sobol.names, sobol.first_order[:, k], sobol.total_order[:, k], strict=True)
-        rows = [[each, f"{first:.4f}", f"{total:.4f}"] for each, first, total in shares]
-        tables.append(Table(f"Sobol indices of {name}", ["input", "first order", "total"], rows))
-    return tables, remarks
+def print_findings(findings: Findings, headline: list[str], form: str) -> None:
+    """As data, stdout gets nothing else."""
+    if form == "table":
+        print(*headline, *(f"\n{table}" for table in _one_screen(findings)), sep="\n", flush=True)
+        return
+    say("\n".join(headline))
+    print(
+        as_csv(findings.rows()).rstrip("\n") if form == "csv" else as_json(findings.rows()),
+        flush=True,
+    )
+
+
+def _one_screen(findings: Findings) -> list[Table]:
+    count, d = len(findings.names), findings.surrogate.space.n_inputs
+    moments = findings.moments_table(_MOST_RESULTS)
+    tables = [moments]
+    if findings.sobol and (count == 1 or count * (d + 4) + 3 <= _SCREEN + 3):
+        tables += [findings.sobol_table(k, _MOST_INPUTS) for k in range(count)]
+    elif findings.sobol:
+        tables.append(findings.sobol_table(None, _SCREEN - len(moments.rows) - 4))
+    return tables

@@ -5,12 +5,13 @@ import atexit
 import contextlib
 import gc
 import importlib
-import importlib.metadata
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
+
+import blscore
 
 from .._errors import InputError, RunError, printable
 from .._signals import interrupted_by_signals
@@ -66,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Boosted optimal weighted least squares: designs, surrogates and studies.",
         epilog="Start with: bls run quickstart. Exit status: 0 done, 1 failed, 2 bad input.",
     )
-    version = f"bls {importlib.metadata.version('blscore')}"
+    version = f"bls {blscore.__version__}"
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
@@ -131,8 +132,11 @@ def _add_store_commands(command: Any) -> None:
     summary.add_argument("--versus", metavar="METHOD", help="baseline of the paired differences")
     summary.add_argument("--format", choices=["table", "csv", "json", "latex"], default="table")
 
-    report = command("report", "_store_commands:report", "write one HTML page about some stores")
-    report.add_argument("stores", nargs="+", metavar="STORE", help="or a folder of stores")
+    report = command("report", "_report_command:report", "write one page about stores or models")
+    report.add_argument(
+        "stores", nargs="+", metavar="STORE", help="or a folder of them, or a model"
+    )
+    report.add_argument("--validate", nargs="+", metavar="RESULTS", help="a model's held-out runs")
     report.add_argument(
         "-o",
         "--output",
@@ -163,6 +167,10 @@ def _add_model_commands(command: Any) -> None:
     fit.add_argument("results", nargs="+", metavar="RESULTS", help="tables of inputs and results")
     fit.add_argument(
         "-o", "--output", default="model.npz", metavar="FILE", help="default: model.npz"
+    )
+    formats = ["table", "csv", "json"]
+    fit.add_argument(
+        "--format", choices=formats, default="table", help="the last two have every result"
     )
     for sub in design, fit:
         sub.add_argument(

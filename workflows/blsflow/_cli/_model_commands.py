@@ -13,11 +13,13 @@ import blscore
 from blscore._arguments import Floats
 
 from .. import _files, _values
+from .._analysis import Findings
 from .._errors import InputError, RunError, located, printable
+from .._models import load_model, output_names
 from .._progress import say
 from .._study import Problem, read_problem
 from .._trial import Size, checked_setting
-from ._findings import findings, verdict, weights_in_words
+from ._findings import print_findings, verdict, weights_in_words
 from ._learning_commands import learned_fit, next_batch
 from ._runs import RunTable, read_points, read_runs
 
@@ -113,10 +115,10 @@ def fit(arguments: Namespace) -> int:
     runs = _with_enough_rows(runs, space.dim, more, are_named=bool(arguments.outputs))
     if problem.is_learned:
         surrogate, error = learned_fit(problem, runs)
-        print(f"{runs.counts.max()} runs, {surrogate.space.dim} learned terms, no certificate")
-        print(
-            f"The error is about {error:.2g} of the standard deviation, judging by runs held back."
-        )
+        headline = [
+            f"{runs.counts.max()} runs, {surrogate.space.dim} learned terms, no certificate",
+            f"The error is about {error:.2g} of the standard deviation, judging by runs held back.",
+        ]
     else:
         weights = "uniform" if settings.method == "sls" else "auto"
         with located(arguments.results[0]):
@@ -124,11 +126,11 @@ def fit(arguments: Namespace) -> int:
                 space, runs.points, weights=weights, delta=settings.delta
             )
             surrogate = dataclasses.replace(made.fit(runs.values), output_names=tuple(runs.names))
-        print(f"{runs.counts.max()} runs, {verdict(space, surrogate.z, settings.delta)}")
-        print(weights_in_words(made))
-    tables, remarks = findings(surrogate, more)
-    print(*(f"\n{table}" for table in tables), sep="\n", flush=True)
-    for remark in remarks:
+        outcome = verdict(space, surrogate.z, settings.delta)
+        headline = [f"{runs.counts.max()} runs, {outcome}", weights_in_words(made)]
+    findings = Findings(surrogate)
+    print_findings(findings, headline, arguments.format)
+    for remark in findings.remarks(f"run: {more} --n-min 2m"):
         say(printable(remark))
     if problem.is_learned:
         say(f"For the next batch: {more}")
@@ -136,22 +138,17 @@ def fit(arguments: Namespace) -> int:
         say(f"To get the points that make it stable: {more}")
     with located(arguments.output):
         surrogate.save(arguments.output)
-    say(f"Saved the model to {arguments.output}")
+    page = shlex.join(["bls", "report", arguments.output])
+    say(f"Saved the model to {arguments.output}. For plots and intervals: {page}")
     return 0
 
 
 def predict(arguments: Namespace) -> int:
     _files.require_new(arguments.output)
-    try:
-        surrogate = blscore.load(arguments.model)
-    except OSError as error:
-        raise InputError(f"{arguments.model}: cannot be read: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(str(error)) from None
+    surrogate = load_model(arguments.model)
     inputs = surrogate.space.input_names
     points, _ = read_points(_files.read_sheet(Path(arguments.points), inputs), inputs)
-    count = surrogate.coefficients[0].size
-    names = surrogate.output_names or [f"y{k + 1}" if count > 1 else "y" for k in range(count)]
+    names = output_names(surrogate)
     rows = np.column_stack([points, surrogate(points)])
     _files.write_table(arguments.output, [*inputs, *names], rows.tolist())
     return 0

@@ -16,6 +16,7 @@ from .._files import study_group
 from .._progress import duration, say
 from .._store import Location, Tally, target
 from .._study import MAX_RECORDS, CheckedStudy, read_study_file, replay_with_record
+from .._symbols import value_text
 from .._trial import Experiment
 
 _MOST_CELLS = 40
@@ -38,9 +39,7 @@ def run(arguments: Namespace) -> int:
                 continue
             failed = drive(study, location, workers, progress=True, **options)
             results = results_after_run(location.name)
-            print(
-                _analysis.overview(summarize(results, quantiles=[0.1, 0.9]), study.name), flush=True
-            )
+            print(_analysis.main_table(summarize(results), study.name), flush=True)
             if study.precision:
                 print(f"\n{precision_table(Tally.of(results))}", flush=True)
             say(f"Results are in {location}")
@@ -98,7 +97,7 @@ def _print_forecast(study: CheckedStudy, location: Location, cells: list[CellFor
     header = [*study.sweep.swept, "m", "stored", "to run", "core time"]
     rows = [
         [
-            *map(str, each.cell.values()),
+            *map(value_text, each.cell.values()),
             str(each.m),
             f"{each.stored:,}",
             f"{each.lacking:,}",

@@ -1,4 +1,4 @@
-"""The commands that read a store: status, summary and report."""
+"""The commands that read a store: status and summary."""
 
 import warnings
 from argparse import Namespace
@@ -20,6 +20,7 @@ from .._store import (
     readable,
     stored_study,
 )
+from .._symbols import value_text
 
 _MOST_CELLS, _MOST_MESSAGES = 40, 5
 
@@ -42,7 +43,7 @@ def status(arguments: Namespace) -> int:
         )
     )
     rows = [
-        [*map(str, cell.values()), *(str(each[place]) for each in tally.counts.values())]
+        [*map(value_text, cell.values()), *(str(each[place]) for each in tally.counts.values())]
         for place, cell in tally.cells()
         if tally.counts["failed"][place] or tally.counts["pending"][place]
     ]
@@ -73,12 +74,16 @@ def summary(arguments: Namespace) -> int:
     variables = [str(name) for name in table.data_vars if f"{name}_mean" in table]
     chosen = [_values.choice("--of", name, variables) for name in arguments.of or []]
     if arguments.format in ("table", "latex"):
-        tables = [_analysis.overview(table, stored_study(results.attrs)["name"])]
+        study_name = stored_study(results.attrs)["name"]
+        tables = [_analysis.main_table(table, study_name)]
         tables += [
             _analysis.detail(table, name) for name in chosen or [_analysis.main_variable(table)]
         ]
         tables += filter(None, [_analysis.stability(table), precision_table(Tally.of(results))])
-        print(*(t.latex() if arguments.format == "latex" else t for t in tables), sep="\n\n")
+        tables[1:] = [each._replace(label=f"{study_name} {each.label}") for each in tables[1:]]
+        print(
+            *([_analysis.as_latex(tables)] if arguments.format == "latex" else tables), sep="\n\n"
+        )
         return status
     dropped = [
         f"{name}{kind}{end}"
@@ -93,14 +98,6 @@ def summary(arguments: Namespace) -> int:
         else _analysis.as_json(rows)
     )
     return status
-
-
-def report(arguments: Namespace) -> int:
-    from .. import _report  # only this command needs matplotlib
-
-    _report.report(arguments.stores, arguments.output)
-    print(arguments.output)
-    return 0
 
 
 def _print_failures(store: str, source: str | None) -> None:

@@ -36,14 +36,28 @@ def evaluate(
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
 ) -> Floats:
-    """The (n,) or (n, k) values of `function` at (n, d) `points`, computed in parallel.
+    """The (n,) or (n, k) values of `function` at `points`, computed in parallel.
 
-    `function` is a callable or ``"file.py:name"``. With ``vectorized=False`` it takes one point,
-    of shape (d,). Each point is a task of its own, up to 1,000 points, and a repeated point is
-    run once. A run that raises or kills its worker gives NaN, with a warning; the others are
-    kept. `client`, `workers` and `cluster` are as for `run`.
+    Each point is a task of its own, up to 1,000 points, and a repeated point is run once. A run
+    that raises or kills its worker gives NaN, with a warning; the others are kept. If the work is
+    interrupted, the exception's attribute ``values`` has what was finished.
 
-    If the work is interrupted, the exception's attribute ``values`` has what was finished.
+    Parameters
+    ----------
+    function
+        A callable, or ``"file.py:name"``.
+    points
+        (n, d) points.
+    vectorized
+        True by default; False if the function takes one point, of shape (d,).
+    client, workers, cluster
+        As for `run`, with the same default.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> blsflow.evaluate(lambda x: x[0] * x[1], [[1, 2], [3, 4]], vectorized=False)
+    array([ 2., 12.])
     """
     with located("function"):
         code = code_from(function, Path())

@@ -92,9 +92,20 @@ def build_design(
 ) -> blscore.Design:
     """`blscore.build_design`, with the candidates spread over a cluster.
 
-    It takes the same options, and returns the same design for the same seed. Without a
-    `client` it uses the current one, or else starts local workers if the search is long enough
-    to be worth it.
+    Parameters
+    ----------
+    space, method, **options
+        The same, with the same defaults. A seed gives the same design.
+    client
+        A Dask client. By default, the current one; or else local workers, if the search is
+        long enough to be worth them.
+
+    Examples
+    --------
+    >>> import blscore, blsflow
+    >>> space = blscore.PolynomialSpace({"low": -1, "high": 1}, 5)
+    >>> blsflow.build_design(space, "c-bls", n=10, n_resamples=10**5, rng=0).stable
+    True
     """
     plan = blscore.DesignPlan(space, method, **options)
     if not _cost.is_heavy(plan, space):

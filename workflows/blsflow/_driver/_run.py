@@ -52,23 +52,39 @@ def run(
 ) -> xr.Dataset:
     """Run the trials of `study` that `store` lacks, and return ``open_results(store)``.
 
+    Warns with `blscore.BlsWarning` if trials failed; `failures` gives their messages.
+
     Parameters
     ----------
+    study
+        A `Study`.
     store
         A path or an fsspec URL. It is created, resumed or extended as needed.
     client, workers, cluster
-        At most one of: a Dask client; a number of local workers; a cluster file. With none,
-        the current Dask client if there is one, or else a local worker for each core.
+        At most one of: a Dask client; a number of local workers; a cluster file. By
+        default, the current Dask client if there is one, or else a local worker for each
+        core.
     trials
-        In place of the study's own number.
+        By default, the study's own number.
     retry_failed
-        Run failed trials again, with the same random numbers.
+        Run failed trials again, with the same random numbers. False by default.
     progress
-        Whether to show progress on stderr.
+        Whether to show progress on stderr. True by default.
     overwrite
-        Replace what the store holds. Anything that is not a store is still refused.
+        Replace what the store holds; False by default. Anything that is not a store is
+        still refused.
 
-    Warns with `blscore.BlsWarning` if trials failed; `failures` gives their messages.
+    Raises
+    ------
+    RuntimeError
+        If the run cannot be finished. The trials so far are stored.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> study = blsflow.Study.from_file("quickstart")
+    >>> dict(blsflow.run(study, "two.zarr", trials=2, progress=False).sizes)
+    {'degree': 3, 'method': 4, 'trial': 2}
     """
     checked = checked_study(study).with_trials(trials)
     options = {"retry_failed": retry_failed, "progress": progress, "overwrite": overwrite}

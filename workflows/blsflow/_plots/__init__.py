@@ -1,6 +1,26 @@
-"""Plots of results, with matplotlib."""
+"""Plots of sweeps and of surrogates, with matplotlib."""
 
-from ._charts import against, bounds, error, error_ratio, points, z_density
+from ._curves import against, error, influence, plotted_variables
+from ._densities import points, z_density
+from ._main_effects import inputs_that_matter
+from ._sensitivity import effects, sobol
 from ._style import cost_dimension
+from ._surrogates import distribution, validation
+from ._theory import bounds, error_ratio
 
-__all__ = ["against", "bounds", "cost_dimension", "error", "error_ratio", "points", "z_density"]
+__all__ = [
+    "against",
+    "bounds",
+    "cost_dimension",
+    "distribution",
+    "effects",
+    "error",
+    "error_ratio",
+    "influence",
+    "inputs_that_matter",
+    "plotted_variables",
+    "points",
+    "sobol",
+    "validation",
+    "z_density",
+]

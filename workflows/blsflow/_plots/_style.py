@@ -1,11 +1,14 @@
 """How methods and users' labels look in plots."""
 
-import itertools
 import zlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
+import matplotlib
+import numpy as np
 import xarray as xr
+from matplotlib import cbook
+from matplotlib.artist import Artist
 
 from .._store import stored_study
 from .._trial import ADAPTIVE_METHODS
@@ -27,50 +30,47 @@ _METHODS = {
 }
 # Okabe and Ito's, for the user's own methods.
 _OTHERS = [("#E69F00", "8"), ("#56B4E9", "+"), ("#D55E00", "d"), ("#777777", "H")]
-_DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))]
-MAX_SERIES = 24
+PALETTE = ["#4477AA", "#EE6677", "#228833", "#CCBB44", "#66CCEE", "#AA3377", "#000000", "#999999"]
+_DASHES = ["-", "--", ":", "-."]
 
 _AXIS_LABELS = {
     "m": "dimension of the space, m",
-    "n": "evaluations of the function (median)",
+    "n": "evaluations, n",
     "z": "Z = ‖G − I‖₂",
+    "delta": "bound on Z, δ",
+    "eta": "failure probability, η",
+    "noise": "noise, σ",
     "n_resamples": "candidates, M",
+    "sample_size": "points drawn",
+    "n_drawn": "points drawn",
     "error": "RMS error on test points",
     "quadrature_error": "RMS error by quadrature",
     "best_error": "least RMS error in the space",
 }
 
 
-class Series(NamedTuple):
-    results: xr.Dataset
-    label: str
-    colour: str
-    marker: str
-    dashes: Any
+def method_look(method: str) -> tuple[str, str]:
+    """Its colour and marker."""
+    return _METHODS.get(method) or _OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)]
 
 
-def series(results: xr.Dataset, along: set[str]) -> Iterator[Series]:
-    """One for each combination of the swept values that are not on an axis."""
-    dims = [str(dim) for dim in results["status"].dims if dim not in along | {"trial"}]
-    combinations = list(itertools.product(*(results[dim].values.tolist() for dim in dims)))
-    if len(combinations) > MAX_SERIES:
-        raise ValueError(
-            f"results would give {len(combinations)} lines, more than {MAX_SERIES}; "
-            f"select along {' or '.join(dims)} first, with results.sel({{...}})"
-        )
-    used: list[str] = []
-    for values in combinations:
-        chosen = results.sel(dict(zip(dims, values, strict=True)))
-        label, method = method_of(chosen)
-        cell = dict(zip(dims, values, strict=True))
-        degree = cell.pop("degree", None) if method in ADAPTIVE_METHODS else None
-        if degree is not None and degree != results["degree"].values[0]:
-            continue  # it changes nothing for them
-        colour, marker = _METHODS.get(method) or _OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)]
-        rest = [f"{dim} = {v}" for dim, v in cell.items() if dim != "method"]
-        dashes = _DASHES[used.count(colour) % len(_DASHES)]
-        yield Series(chosen, literal(", ".join([label, *rest])), colour, marker, dashes)
-        used.append(colour)
+def colours_of(values: Sequence[Any]) -> list[Any]:
+    """Numbers run from dark to light in their order."""
+    if all(isinstance(each, str) for each in values) and len(values) <= len(PALETTE):
+        return PALETTE[: len(values)]
+    ranks = np.argsort(np.argsort(values)) / max(len(values) - 1, 1)
+    return list(map(tuple, matplotlib.colormaps["viridis"](0.85 * ranks)))
+
+
+def dashes(number: int) -> Any:
+    if number < len(_DASHES):
+        return _DASHES[number]
+    return 0, (4 + 4 * (number % 2), 1.5, *(1, 1.5) * (number // 2))
+
+
+def merged(defaults: dict[str, Any], given: dict[str, Any], kind: type[Artist]) -> dict[str, Any]:
+    """The user's keywords win, in their short spellings too."""
+    return defaults | cbook.normalize_kwargs(given, kind)
 
 
 def cost_dimension(results: xr.Dataset) -> str:
@@ -81,12 +81,16 @@ def cost_dimension(results: xr.Dataset) -> str:
     return "budget" if is_by_budget else "degree"
 
 
-def method_of(results: xr.Dataset) -> tuple[str, str]:
-    """The label of a selection's one method, and the method behind that label."""
-    study = stored_study(results.attrs)
-    label = results["method"].item() if "method" in results.coords else study["fixed"]["method"]
-    method = study["methods"][label]["method"]
-    return label, method if isinstance(method, str) else method["name"]
+def method_behind(results: xr.Dataset, label: str) -> str:
+    method = stored_study(results.attrs)["methods"].get(label, {"method": label})["method"]
+    return method if isinstance(method, str) else method["name"]
+
+
+def method_label(results: xr.Dataset) -> str:
+    """Of a selection that has one method. It is empty if the selection dropped its coordinate."""
+    if "method" in results.coords:
+        return str(results["method"].item())
+    return stored_study(results.attrs)["fixed"].get("method", "")
 
 
 def axis_label(name: str) -> str:

@@ -6,6 +6,7 @@ from ._layout import is_committed, read_root, stored_study
 from ._location import Location, StorePath, reachable
 from ._lock import describe_lease, is_alive, read_lease
 from ._results import failure_groups, failures, open_results, open_tally, readable
+from ._selection import checked_results, swept_dimensions, with_selected_dimensions, with_strategy
 from ._tally import Tally, counts, precision_of
 from ._writer import Writer, open_writer, target
 
@@ -15,6 +16,7 @@ __all__ = [
     "StorePath",
     "Tally",
     "Writer",
+    "checked_results",
     "counts",
     "describe_lease",
     "differences",
@@ -31,5 +33,8 @@ __all__ = [
     "read_root",
     "readable",
     "stored_study",
+    "swept_dimensions",
     "target",
+    "with_selected_dimensions",
+    "with_strategy",
 ]

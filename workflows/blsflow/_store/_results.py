@@ -21,6 +21,7 @@ from ._guarded import GuardedStore
 from ._history import history_text, read_history
 from ._lazy import Snapshot
 from ._location import Location, StorePath
+from ._selection import with_strategy
 from ._tally import Tally, precision_of
 
 
@@ -29,10 +30,25 @@ def open_results(store: StorePath) -> xr.Dataset:
 
     It shows the trials that were finished when it was opened, even while a run adds more. If the
     store is damaged, it warns, and the trials that lost their values count as pending.
+
+    Select a method as ``.sel(strategy="s-bls")``. xarray takes the keyword ``method`` for an option
+    of its own, and would return every method.
+
+    Parameters
+    ----------
+    store
+        A path or an fsspec URL.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> results = blsflow.open_results("quickstart.zarr")
+    >>> float(results.n.sel(strategy="c-bls", degree=5).mean())
+    48.0
     """
     snapshot, attributes = _opened(store)
     with readable(snapshot.location):
-        results = snapshot.dataset()
+        results = with_strategy(snapshot.dataset())
     results.attrs = attributes
     orders = _study_order(snapshot.root).items()
     return results.isel({dim: order for dim, order in orders if order != sorted(order)})
@@ -56,7 +72,19 @@ def open_tally(store: StorePath) -> tuple[Tally, dict[str, Any]]:
 
 
 def failures(store: StorePath) -> pd.DataFrame:
-    """One row for each failed trial: its cell, its number and the error's `message`."""
+    """One row for each failed trial: its cell, its number and the error's `message`.
+
+    Parameters
+    ----------
+    store
+        A path or an fsspec URL.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> list(blsflow.failures("quickstart.zarr"))
+    ['degree', 'method', 'trial', 'message']
+    """
     location = Location(store)
     snapshot, _ = _snapshot(location)
     root = snapshot.root

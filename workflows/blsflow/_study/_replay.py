@@ -13,7 +13,21 @@ from ._sweep import MAX_RECORDS
 def replay(study: Study, trial: int, **cell: Any) -> Trial:
     """Run one trial in this process, as a worker would, and let its exception through.
 
-    Name the cell by its swept keys: ``replay(study, 3, degree=5, method="owls")``.
+    Parameters
+    ----------
+    study
+        A `Study`.
+    trial
+        Its number, from 0.
+    **cell
+        The value of each swept key.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> study = blsflow.Study.from_file("quickstart")
+    >>> len(blsflow.replay(study, 3, degree=5, method="c-bls").design.points)
+    48
     """
     checked = checked_study(study)
     experiment = Experiment(checked.recipe, checked.sweep.find(cell))

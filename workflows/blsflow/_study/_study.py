@@ -13,16 +13,54 @@ from ._reading import read_study, read_study_file
 class Study:
     """A sweep of design methods over one problem, repeated for many trials.
 
-    The arguments are the keys of a study file, with those of its ``[problem]`` table spread
-    out. Here `inputs` may also be what `blscore.PolynomialSpace` takes, and a plain callable
-    may stand wherever a file has ``"file.py:name"``.
+    The arguments are the keys of a study file, with those of its ``[problem]`` table spread out.
+    A plain callable may stand wherever a file has ``"file.py:name"``.
 
-    >>> from scipy import stats
-    >>> Study(
+    Parameters
+    ----------
+    name
+        ``"study"`` by default.
+    inputs, correlation, index_set
+        As for `blscore.PolynomialSpace`, with the same defaults.
+    sweep
+        A dict of ``degree``, ``method``, ``noise``, ``n_test`` and the options of
+        `blscore.build_design`. A list becomes a dimension of the results, and a single
+        value is fixed.
+    function
+        Maps (n, d) points to n values; or the name of a built-in one. By default there is
+        none, and only Z and n are studied.
+    vectorized
+        True by default; False if the function takes one point, of shape (d,).
+    basis
+        A function that gives the (n, m) values of your own basis. By default, polynomials.
+    seed
+        The source of all randomness; 0 by default.
+    trials
+        In each cell; with a precision, the most that a cell may take. It has no default.
+    methods
+        Labels for methods with options of their own, such as ``{"tight": {"method":
+        "s-bls", "delta": 0.5}}``; by default none.
+    record
+        More to store: ``"quadrature_error"``, ``"best_error"``, ``"points"``, or functions
+        of a `Trial`; by default none.
+    precision
+        When to stop a cell, such as ``{"of": "z", "within": 0.01, "rule": "calibrated"}``.
+        By default, every cell takes all its trials.
+    description
+        One line of text, for the report; by default none.
+    files
+        Data files that your code depends on; by default none.
+    timeout
+        Seconds after which a trial is ended; by default, never.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> blsflow.Study(
     ...     "cubic",
     ...     trials=20,
     ...     function=lambda x: x[:, 0] ** 3,
-    ...     inputs=stats.norm(),
+    ...     inputs={"low": 0, "high": 1},
     ...     sweep={"degree": [2, 3], "method": ["owls", "s-bls"]},
     ... )
     <Study 'cubic': 4 cells of 20 trials>
@@ -73,7 +111,19 @@ class Study:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Study":
-        """The study in a TOML file, or a shipped one by name, such as ``"quickstart"``."""
+        """The study in a TOML file.
+
+        Parameters
+        ----------
+        path
+            The file, or the name of a shipped study, as ``bls list`` shows them.
+
+        Examples
+        --------
+        >>> import blsflow
+        >>> blsflow.Study.from_file("quickstart")
+        <Study 'quickstart': 12 cells of 100 trials>
+        """
         study = cls.__new__(cls)
         study._checked = read_study_file(path)  # noqa: SLF001
         return study
@@ -84,10 +134,12 @@ class Study:
 
     @property
     def name(self) -> str:
+        """As given; for a file without one, the file's own."""
         return self._checked.name
 
     @property
     def seed(self) -> int:
+        """The source of all its randomness."""
         return self._checked.recipe.seed
 
     @property

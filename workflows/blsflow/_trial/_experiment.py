@@ -48,6 +48,14 @@ class Trial:
         All three are None in a study of Z alone.
     error
         The absolute RMS error on the test points; NaN if there are none.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> study = blsflow.Study.from_file("quickstart")
+    >>> trial = blsflow.replay(study, 3, degree=5, method="c-bls")
+    >>> trial.cell, trial.design.stable
+    ({'degree': 5, 'method': 'c-bls'}, True)
     """
 
     number: int

@@ -1,0 +1,33 @@
+"""`bls report`, of stores and of saved surrogates."""
+
+from argparse import Namespace
+
+import blscore
+from blscore._arguments import Floats
+
+from .. import _report
+from .._errors import InputError
+from .._models import is_model_file, load_model
+from ._runs import read_runs
+
+
+def report(arguments: Namespace) -> int:
+    held_out = None
+    if arguments.validate:
+        models = [each for each in arguments.stores if is_model_file(each)]
+        if len(models) != 1:
+            raise InputError("--validate needs exactly one model, as in: bls report model.npz")
+        held_out = _held_out_runs(arguments.validate, load_model(models[0]))
+    _report.report(arguments.stores, arguments.output, held_out=held_out)
+    print(arguments.output)
+    return 0
+
+
+def _held_out_runs(files: list[str], surrogate: blscore.Surrogate) -> tuple[Floats, Floats]:
+    runs = read_runs(files, surrogate.space, list(surrogate.output_names) or None)
+    count = surrogate.coefficients[0].size
+    if len(runs.names) != count:
+        raise InputError(
+            f"{files[0]} has {len(runs.names)} columns of results, but the model has {count}"
+        )
+    return runs.points, runs.values

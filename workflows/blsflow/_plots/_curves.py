@@ -1,0 +1,278 @@
+"""Plots of a variable's median against something that was swept."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+import blscore
+
+from .. import _statistics, _values
+from .._store import checked_results, precision_of, swept_dimensions
+from . import _style
+from ._facets import Facets, Series, dimension
+
+_BANDS = "spread", "confidence"
+_MOST_SHADED = 12  # lines in a panel; more get bars, since their bands would blend
+
+
+def error(
+    results: xr.Dataset,
+    x: str = "m",
+    *,
+    hue: str | None = None,
+    row: str | None = None,
+    col: str | None = None,
+    band: str | None = "spread",
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """The median error, against the dimension of the space, the evaluations or a swept key.
+
+    If the best possible error was recorded, it is drawn against m, and the error by quadrature
+    is preferred to the one on test points.
+
+    Parameters
+    ----------
+    results
+        A dataset from `open_results`, or a selection from one.
+    x
+        ``"m"`` by default, ``"n"`` for the evaluations, or a swept key. If the degree was not
+        swept, ``"m"`` gives way to the key that was; if that is the budget, to n.
+    hue, row, col, band, ax, style
+        As for `against`, with the same defaults: `band` is ``"spread"``.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> ax = blsflow.plot.error(blsflow.open_results("quickstart.zarr"), x="n")
+    >>> ax.figure.savefig("error.png")
+    """
+    name = "quadrature_error" if "quadrature_error" in checked_results(results) else "error"
+    x = "n" if x == "m" and _style.cost_dimension(results) == "budget" else x
+    return _curves(results, name, x, (hue, row, col), band, ax, style, with_best=True)
+
+
+def against(
+    results: xr.Dataset,
+    y: str = "z",
+    x: str = "n_resamples",
+    *,
+    hue: str | None = None,
+    row: str | None = None,
+    col: str | None = None,
+    band: str | None = "spread",
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """The median of any variable, against a swept key.
+
+    Parameters
+    ----------
+    results
+        A dataset from `open_results`, or a selection from one.
+    y
+        A variable of the store; ``"z"`` by default.
+    x
+        A swept key, or ``"m"`` or ``"n"``. The default is ``"n_resamples"``, which is M; if that
+        was not swept, the swept number that changes `y` most.
+    hue
+        The swept key that sets the colour; by default the method.
+    row, col
+        Swept keys that get a panel for each value; by default none. With either, the result is a
+        two-dimensional array of axes.
+    band
+        ``"spread"``, the default, for the 10% to 90% quantiles over trials; ``"confidence"`` for
+        the 95% interval of the median; or None.
+    ax
+        The axes to draw on, or an array of them; by default, those of a new figure.
+    style
+        Keywords for matplotlib's lines, such as ``linewidth``.
+
+    Examples
+    --------
+    >>> import blsflow
+    >>> results = blsflow.open_results("quickstart.zarr")
+    >>> blsflow.plot.against(results, "n", "degree", col="strategy", band="confidence").shape
+    (1, 4)
+    """
+    variables = plotted_variables(checked_results(results))
+    return _curves(results, _values.choice("y", y, variables), x, (hue, row, col), band, ax, style)
+
+
+def plotted_variables(results: xr.Dataset) -> list[str]:
+    dims = set(results["status"].dims)
+    return [str(k) for k, v in results.data_vars.items() if set(v.dims) == dims and k != "status"]
+
+
+def influence(results: xr.Dataset, y: str, dim: str) -> float:
+    """How much a key changes the median of a variable: the mean range of its logarithm."""
+    medians = by_trial_quantiles(results[y].transpose(dim, ..., "trial").values, 0.5)
+    is_positive = not (medians <= 0).any()
+    scale = np.nanmax(np.abs(medians), initial=1e-300, where=np.isfinite(medians))
+    with np.errstate(invalid="ignore"):
+        sizes = np.ma.masked_invalid(np.log(medians) if is_positive else medians / scale)
+    return float(np.ma.filled(np.ma.ptp(sizes, axis=0).mean(), 0.0))
+
+
+def by_trial_quantiles(values: Any, level: float) -> Any:
+    return _statistics.quantiles(values, [level], 0.95)[0][..., 0]
+
+
+def _curves(
+    results: xr.Dataset,
+    y: str,
+    x: str,
+    keys: tuple[str | None, str | None, str | None],
+    band: str | None,
+    ax: Any,
+    style: dict[str, Any],
+    *,
+    with_best: bool = False,
+) -> Any:
+    band = band if band is None else _values.choice("band", band, _BANDS)
+    x, along = _axis(results, y, x, keys)
+    facets, extra = Facets(results, along, *keys), []
+    axes = facets.axes(ax)
+    for panel, part in facets.panels():
+        for each in facets.series(part):
+            _draw(panel, each, y, x, band, facets, style)
+        if with_best and "best_error" in part and x == "m" and "index_set" not in part.dims:
+            extra = [_draw_best(panel, part)]
+        panel.set(xlabel=_style.axis_label(x), ylabel=_style.axis_label(y))
+    _set_scales(axes, results, y, x)
+    return facets.finish(
+        extra if facets.n_series > len(facets.hues) or axes.size > 1 else [], style
+    )
+
+
+def _axis(
+    results: xr.Dataset, y: str, x: str, keys: tuple[str | None, ...]
+) -> tuple[str, str | None]:
+    """What the x axis shows, and the dimension along which it does."""
+    dims, cost = swept_dimensions(results), _style.cost_dimension(results)
+    usual = {"m": "degree", "n": cost, "n_resamples": "n_resamples"}
+    if x not in usual:
+        along = dimension(results, "x", x)
+        return along, along
+    taken = [
+        dimension(results, role, key)
+        for role, key in zip(("hue", "row", "col"), keys, strict=True)
+        if key
+    ]
+    free = [dim for dim in dims if results.sizes[dim] > 1 and dim not in taken]
+    numeric = [dim for dim in free if results[dim].dtype.kind in "if"]
+    if usual[x] in free:
+        return x, usual[x]
+    if x == "n":
+        return x, max(numeric, key=lambda dim: influence(results, "n", dim), default=None)
+    if numeric:
+        along = max(numeric, key=lambda dim: influence(results, y, dim))
+        return along, along
+    if free:
+        return free[-1], free[-1]
+    return (x, usual[x]) if usual[x] in dims and usual[x] not in taken else ("m", None)
+
+
+def _draw(
+    ax: Axes,
+    series: Series,
+    y: str,
+    x: str,
+    band: str | None,
+    facets: Facets,
+    keywords: dict[str, Any],
+) -> None:
+    results = series.results
+    low, middle, high = _with_band(_by_trial(results[y]), band, precision_level(results))
+    is_named = x not in ("m", "n") and results[x].dtype.kind not in "if"
+    style = series.style | {"markersize": 5}
+    if is_named:
+        labels = [_style.literal(str(each)) for each in results[x].values]
+        is_tight = sum(map(len, labels)) > 30
+        turned = {"rotation": 30, "ha": "right"} if is_tight else {}
+        ax.set_xticks(range(len(labels)), labels, **turned)  # type: ignore[arg-type]
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+        place = (series.hue * len(facets.rests) + series.rest) % facets.n_series
+        places = np.arange(len(labels)) + 0.5 * (place + 0.5) / facets.n_series - 0.25
+        style |= {} if len(facets.rests) > 1 else {"linestyle": "none"}
+    elif x == "n":
+        places = by_trial_quantiles(_by_trial(results["n"]), 0.5)
+    else:
+        places = np.broadcast_to(results[x].values, middle.shape)
+    order = [i for i in np.argsort(places) if np.isfinite(middle[i])]
+    places, low, middle, high = places[order], low[order], middle[order], high[order]
+    (line,) = ax.plot(places, middle, **_style.merged(style, keywords, Line2D))
+    if band is None:
+        return
+    if is_named or len(order) == 1 or facets.n_series > _MOST_SHADED:
+        ax.vlines(places, low, high, color=line.get_color(), alpha=0.5)
+    else:
+        alpha = 0.18 if facets.n_series <= 4 else 0.1
+        ax.fill_between(places, low, high, color=line.get_color(), alpha=alpha, linewidth=0)
+
+
+def precision_level(results: xr.Dataset) -> float:
+    """At which a 95% interval must be made, given how the cells were stopped."""
+    precision = precision_of(results.attrs)
+    return precision.level(0.95) if precision else 0.95
+
+
+def _with_band(values: Any, band: str | None, level: float) -> Any:
+    found, lows, highs = _statistics.quantiles(values, [0.1, 0.5, 0.9], level)
+    if band != "confidence":
+        return found.T
+    ends = np.array([lows[:, 1], found[:, 1], highs[:, 1]])
+    if (np.isfinite(ends[1]) & np.isinf(ends).any(axis=0)).any():
+        message = "some cells have too few trials for a confidence band, and are drawn without one"
+        warnings.warn(message, blscore.BlsWarning, stacklevel=5)
+    return np.where(np.isinf(ends), np.nan, ends)
+
+
+def _draw_best(ax: Axes, results: xr.Dataset) -> Line2D:
+    first = ["degree"] if "degree" in results.dims else []
+    m = np.atleast_1d(results["m"])
+    best = by_trial_quantiles(
+        results["best_error"].transpose(*first, ...).values.reshape(len(m), -1), 0.5
+    )
+    return ax.plot(
+        np.sort(m), best[np.argsort(m)], color="0.5", linewidth=1, label="best possible"
+    )[0]
+
+
+def _set_scales(axes: Any, results: xr.Dataset, y: str, x: str) -> None:
+    drawn = np.concatenate(
+        [np.empty((0, 2)), *(line.get_xydata() for ax in axes.flat for line in ax.lines)]
+    )
+    if not len(drawn):
+        return
+    (left, bottom), (right, top) = np.nanmin(drawn, axis=0), np.nanmax(drawn, axis=0)
+    is_error = y.endswith("error") or y == "seconds"
+    swept: Any = results[x].values if x in results.dims and results[x].dtype.kind in "if" else []
+    for ax in axes.flat:
+        if (is_error and top > 0) or (y == "n" and top > 10 * bottom > 0):
+            ax.set_yscale("log")
+            if top < 10 * bottom:  # where powers of ten alone would leave the axis unreadable
+                _plain_ticks(ax)
+        if x != "m" and right > 30 * left > 0 and (len(swept) or x == "n"):
+            ax.set_xscale("log")
+        elif 0 < len(swept) <= 6:
+            ax.set_xticks(swept)
+        elif x == "m":
+            ax.xaxis.set_major_locator(
+                ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
+            )
+
+
+def _plain_ticks(ax: Axes) -> None:
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(ticker.ScalarFormatter(useOffset=False, useMathText=True))
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _by_trial(values: xr.DataArray) -> Any:
+    return np.atleast_2d(values.transpose(..., "trial").values)

@@ -1,0 +1,167 @@
+"""How the swept keys of some results map to panels, colours and dashes."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from .. import _values
+from .._store import swept_dimensions
+from .._symbols import setting_text
+from .._trial import ADAPTIVE_METHODS
+from . import _style
+from ._panels import add_legend, axes_grid
+
+MAX_SERIES = 24
+
+
+class Series(NamedTuple):
+    results: xr.Dataset
+    method: str
+    style: dict[str, Any]  # for a Line2D, with its label
+    hue: int  # its place among the colours
+    rest: int  # and among the combinations of the other keys
+
+
+class Facets:
+    """`along` is the dimension that an axis shows, if one does."""
+
+    def __init__(
+        self,
+        results: xr.Dataset,
+        along: str | None,
+        hue: str | None,
+        row: str | None,
+        col: str | None,
+    ) -> None:
+        self._results = results
+        given = {"hue": hue, "row": row, "col": col}
+        named = {
+            role: dimension(results, role, key) for role, key in given.items() if key is not None
+        }
+        self.row, self.col = named.get("row"), named.get("col")
+        if along in named.values() or (self.row and self.row == self.col):
+            raise ValueError(
+                f"x, row and col must be different keys, and hue not x, got {named} along {along}"
+            )
+        swept = [dim for dim in swept_dimensions(results) if results.sizes[dim] > 1]
+        free = [dim for dim in swept if dim not in (along, self.row, self.col)]
+        default = "method" if "method" in free else next(iter(free), None)
+        self.hue, self._along = named.get("hue", default), along
+        self._rest = [dim for dim in free if dim != self.hue]
+        self.hues = self._values(self.hue)
+        self.rests = list(itertools.product(*map(self._values, self._rest)))
+        self.n_series = len(self.rests) * (len(self.hues) if self.hue in free else 1)
+        if self.n_series > MAX_SERIES:
+            raise ValueError(
+                f"results would give {self.n_series} lines, more than {MAX_SERIES}; give "
+                f"{' or '.join(free)} as row or col, or select along them first, with results.sel"
+            )
+        self._hue_styles = self._styles_of_hues()
+
+    def axes(self, ax: Any) -> Any:
+        rows, columns = self._values(self.row), self._values(self.col)
+        self._axes = axes_grid(ax, (len(rows), len(columns)), sharex=True, sharey=True)
+        self._was_drawn_on = any(each.get_legend_handles_labels()[0] for each in self._axes.flat)
+        return self._axes
+
+    def panels(self) -> Iterator[tuple[Axes, xr.Dataset]]:
+        cells = itertools.product(self._values(self.row), self._values(self.col))
+        for ax, values in zip(self._axes.flat, cells, strict=True):
+            cell = {
+                dim: value for dim, value in zip((self.row, self.col), values, strict=True) if dim
+            }
+            if cell:
+                ax.set_title(_text(cell), fontsize="medium")
+            yield ax, self._results.sel(cell)
+
+    def series(self, panel: xr.Dataset) -> Iterator[Series]:
+        single = [d for d in swept_dimensions(panel) if panel.sizes[d] == 1 and d != self._along]
+        panel = panel.squeeze(single)
+        for (hue, value), (rest, others) in itertools.product(
+            enumerate(self.hues), enumerate(self.rests)
+        ):
+            cell = dict(zip(self._rest, others, strict=True))
+            if self.hue in panel.dims:
+                cell = {str(self.hue): value} | cell
+            elif self.hue and panel[self.hue].item() != value:
+                continue
+            chosen = panel.sel(cell)
+            label = "" if self._along == "method" else _style.method_label(chosen)
+            method = _style.method_behind(chosen, label)
+            degree = cell.pop("degree", None) if method in ADAPTIVE_METHODS else None
+            if degree is not None and degree != panel["degree"].values[0]:
+                continue  # it changes nothing for them
+            colour, marker = _style.method_look(method) if label else (_style.PALETTE[0], "o")
+            style = {"color": colour, "marker": marker, "linestyle": _style.dashes(rest)}
+            style |= self._hue_styles[hue] | {"label": _text({"method": label} | cell)}
+            yield Series(chosen, method, style, hue, rest)
+
+    def rest_labels(self) -> list[str]:
+        return [_text(dict(zip(self._rest, values, strict=True))) for values in self.rests]
+
+    def finish(self, extra: list[Line2D], keywords: dict[str, Any], *, dashes: bool = True) -> Any:
+        """Add the legend, and return what a plot function returns. `keywords` restyle all lines."""
+        is_grid = bool(self.row or self.col)
+        if is_grid:
+            for ax in self._axes.flat:
+                ax.label_outer()
+        is_plain = not is_grid and not self._rest and not extra
+        if is_plain or self._was_drawn_on or "label" in keywords:
+            add_legend(self._axes)
+        else:
+            patterns = enumerate(self.rest_labels() if self._rest and dashes else [])
+            more = [
+                Line2D([], [], color="0.3", linestyle=_style.dashes(k), label=text)
+                for k, text in patterns
+            ]
+            add_legend(self._axes, self._colour_entries(keywords), [*more, *extra])
+        return self._axes if is_grid else self._axes[0, 0]
+
+    def _colour_entries(self, keywords: dict[str, Any]) -> list[Line2D]:
+        shared = {
+            k: v for k, v in _style.merged({}, keywords, Line2D).items() if k in ("color", "marker")
+        }
+        handles = []
+        for value, style in zip(self.hues, self._hue_styles, strict=True) if self.hue else ():
+            label = _text({str(self.hue): value})
+            handles.append(Line2D([], [], **style | shared, markersize=5, label=label))
+        return handles
+
+    def _values(self, dim: str | None) -> list[Any]:
+        return self._results[dim].values.tolist() if dim else [None]
+
+    def _styles_of_hues(self) -> list[dict[str, Any]]:
+        if self.hue is None:
+            return [{}]
+        if self.hue != "method":
+            return [{"color": colour} for colour in _style.colours_of(self.hues)]
+        styles = []
+        used: list[str] = []
+        for label in self.hues:
+            colour, marker = _style.method_look(_style.method_behind(self._results, label))
+            style, repeats = {"color": colour, "marker": marker}, used.count(colour)
+            if repeats and self._rest:  # the dashes are taken
+                style["color"] = _style.PALETTE[(len(used) - len(set(used))) % len(_style.PALETTE)]
+            elif repeats:
+                style["linestyle"] = _style.dashes(repeats)
+            styles.append(style)
+            used.append(colour)
+        return styles
+
+
+def dimension(results: xr.Dataset, role: str, key: str) -> str:
+    """The dimension that a swept key, or another name for one, stands for."""
+    dims = swept_dimensions(results)
+    others = {"strategy": "method", "n": "sample_size", "m": "degree"}
+    names = {dim: dim for dim in dims} | {k: dim for k, dim in others.items() if dim in dims}
+    if not names:
+        raise ValueError(f"{role} must name a swept key, but these results have none, got {key!r}")
+    return names[_values.choice(role, key, names)]
+
+
+def _text(cell: dict[str, Any]) -> str:
+    return _style.literal(", ".join(filter(None, itertools.starmap(setting_text, cell.items()))))

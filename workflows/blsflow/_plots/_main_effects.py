@@ -1,0 +1,64 @@
+"""The mean of a surrogate's output, given the value of one input."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+import blscore
+from blscore._arguments import Floats
+
+from ._outputs import Output, Outputs
+
+_SAMPLES, _PLACES, _BINS = 20_000, 41, 20
+
+
+class Effect(NamedTuple):
+    levels: Floats  # of the input's CDF
+    places: Floats  # its values there
+    means: Floats  # with a column for each of a few outputs
+
+
+def main_effects(outputs: Outputs, inputs: Iterable[int]) -> dict[int, Effect]:
+    space = outputs.surrogate.space
+    coefficients = outputs.columns(outputs.surrogate.coefficients)[:, outputs.few]
+    sample = space.sample_inputs(_SAMPLES, rng=0)
+    if isinstance(space, blscore.PolynomialSpace) and _has_independent_inputs(outputs.surrogate):
+        return {k: _exact(space, coefficients, sample, k) for k in inputs}
+    values = np.vstack([space(points) @ coefficients for points in np.split(sample, 20)])
+    return {k: _binned(sample[:, k], values) for k in inputs}
+
+
+def inputs_that_matter(surrogate: blscore.Surrogate, output: Output, most: int) -> list[int]:
+    """Those with the largest main effects, in their own order."""
+    effects = main_effects(Outputs(surrogate, output), range(surrogate.space.n_inputs))
+    ranked = sorted(effects, key=lambda k: -effects[k].means.var(axis=0).sum())
+    return sorted(ranked[:most])
+
+
+def _exact(space: blscore.PolynomialSpace, coefficients: Floats, sample: Floats, k: int) -> Effect:
+    """Terms in any other input have mean 0."""
+    levels = np.linspace(0.005, 0.995, _PLACES)
+    places, first = np.unique(
+        np.quantile(sample[:, k], levels, method="nearest"), return_index=True
+    )
+    points = np.tile(sample[0], (len(places), 1))
+    points[:, k] = places
+    is_own = space.indices.sum(axis=1) == space.indices[:, k]
+    return Effect(levels[first], places, space(points)[:, is_own] @ coefficients[is_own])
+
+
+def _binned(column: Floats, values: Floats) -> Effect:
+    edges = np.unique(np.quantile(column, np.arange(_BINS) / _BINS, method="nearest"))
+    bins = np.searchsorted(edges, column, "right") - 1
+    counts = np.bincount(bins)
+    means = np.column_stack([np.bincount(bins, each) / counts for each in (column, *values.T)])
+    return Effect((counts.cumsum() - counts / 2) / len(column), means[:, 0], means[:, 1:])
+
+
+def _has_independent_inputs(surrogate: blscore.Surrogate) -> bool:
+    try:
+        surrogate.sobol_indices()
+    except ValueError:
+        return False
+    return True

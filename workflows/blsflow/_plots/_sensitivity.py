@@ -1,0 +1,204 @@
+"""Plots of which inputs matter to a surrogate, and how."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+
+import blscore
+from blscore._arguments import Floats
+
+from .. import _values
+from . import _style
+from ._main_effects import inputs_that_matter, main_effects
+from ._outputs import Output, Outputs
+from ._panels import add_legend, axes_grid, one_axes
+
+_MOST_BARS, _MOST_LINES = 15, 8
+
+
+def sobol(
+    surrogate: blscore.Surrogate,
+    *,
+    output: Output = None,
+    groups: Mapping[str, Sequence[str | int]] | None = None,
+    confidence: float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """First-order and total Sobol indices as bars; of several outputs, as lines along the series.
+
+    It shows the 15 inputs that matter most, or 8 as lines.
+
+    Parameters
+    ----------
+    surrogate
+        A `blscore.Surrogate`, or a result of `blscore.learn`.
+    output
+        The name or position of one output; by default all.
+    groups, confidence
+        As for `blscore.Surrogate.sobol_indices`; by default none.
+    ax, style
+        As for `validation`, but the keywords are for the bars or lines.
+
+    Examples
+    --------
+    >>> import blscore, blsflow
+    >>> blsflow.plot.sobol(blscore.load("model.npz"), confidence=0.95).get_xlabel()
+    'share of the variance of y'
+    """
+    outputs = Outputs(surrogate, output)
+    indices = outputs.surrogate.sobol_indices(groups=groups, confidence=confidence)
+    ends = ("", "_low", "_high") if confidence else ("",)
+    shares = outputs.columns(
+        np.array(
+            [
+                [getattr(indices, f"{order}_order{end}") for end in ends]
+                for order in ("first", "total")
+            ]
+        )
+    )
+    names, ax = [_style.literal(name) for name in indices.names], one_axes(ax)
+    if outputs.chosen is None:
+        order = np.argsort(-shares[1, 0].mean(axis=1), kind="stable")[:_MOST_LINES]
+        _draw_lines(ax, outputs, [names[k] for k in order], shares[:, :, order], style)
+    else:
+        order = np.argsort(-shares[1, 0, :, outputs.chosen], kind="stable")[:_MOST_BARS]
+        _draw_bars(ax, [names[k] for k in order], shares[..., outputs.chosen][:, :, order], style)
+        ax.set_xlabel(f"share of the variance of {outputs.label}")
+        ax.set_ylabel(
+            "input" if len(order) == len(names) else f"the largest {len(order)} of {len(names)}"
+        )
+    return ax
+
+
+def effects(
+    surrogate: blscore.Surrogate,
+    *,
+    output: Output = None,
+    inputs: Sequence[str] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Each input's main effect: the mean of the output, given that input's value.
+
+    It returns a flat array of axes, one for each input, that share their y axis. The curves are
+    exact for a `blscore.PolynomialSpace` of independent inputs, and otherwise means over a sample.
+
+    Parameters
+    ----------
+    surrogate
+        A `blscore.Surrogate`, or a result of `blscore.learn`.
+    output
+        The name or position of one output. By default, up to four evenly spaced ones.
+    inputs
+        Their names. By default, the 12 whose effects are largest.
+    ax
+        An axes for each input; by default, those of a new figure. On a single axes, the effects of
+        one output are drawn together, against the quantile of each input.
+    style
+        Keywords for matplotlib's lines.
+
+    Examples
+    --------
+    >>> import blscore, blsflow
+    >>> [ax.get_xlabel() for ax in blsflow.plot.effects(blscore.load("model.npz"))]
+    ['a', 'b']
+    """
+    outputs = Outputs(surrogate, output)
+    names = outputs.surrogate.space.input_names
+    if inputs is None:
+        chosen = inputs_that_matter(outputs.surrogate, output, 12)
+    else:
+        chosen = [
+            names.index(_values.choice("inputs", name, names))
+            for name in np.atleast_1d(inputs).tolist()
+        ]
+    shown, curves = outputs.few, main_effects(outputs, chosen)
+    if isinstance(ax, Axes) and len(chosen) > 1:
+        label = _style.literal(outputs.names[shown[-1]])
+        return _draw_together(one_axes(ax), {names[k]: curves[k] for k in chosen}, label, style)
+    axes = _wrapped(ax, len(chosen))
+    colours = _style.colours_of(shown) if len(shown) > 1 else _style.PALETTE[:1]
+    for panel, k in zip(axes, chosen, strict=True):
+        _, places, means = curves[k]
+        for mean, column, colour in zip(means.T, shown, colours, strict=True):
+            look = {"color": colour, "label": _style.literal(outputs.names[column])}
+            look |= {"marker": "o", "markersize": 4} if len(places) < 20 else {}
+            panel.plot(places, mean, **_style.merged(look, style, Line2D))
+        panel.set_xlabel(_style.literal(names[k]))
+        place = panel.get_subplotspec()
+        panel.set_ylabel(f"mean of {outputs.label}" if not place or place.is_first_col() else "")
+    if len(shown) > 1:
+        add_legend(axes)
+    return axes
+
+
+def _wrapped(ax: Any, count: int) -> Any:
+    if ax is not None:
+        return axes_grid(ax, (1, count))[0]
+    rows = -(-count // 4)
+    axes = axes_grid(None, (rows, -(-count // rows)), sharey=True).ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def _draw_together(ax: Axes, curves: dict[str, Any], output: str, style: dict[str, Any]) -> Axes:
+    for k, (name, (levels, _, means)) in enumerate(curves.items()):
+        dashes, colour = divmod(k, len(_style.PALETTE))
+        look = {
+            "color": _style.PALETTE[colour],
+            "linestyle": _style.dashes(dashes),
+            "label": _style.literal(name),
+        }
+        ax.plot(levels, means[:, -1], **_style.merged(look, style, Line2D))
+    ax.set(xlabel="quantile of the input", ylabel=f"mean of {output}")
+    add_legend(ax)
+    return ax
+
+
+def _draw_bars(ax: Axes, names: list[str], shares: Floats, style: dict[str, Any]) -> None:
+    """`shares` has axes for the order, the interval's ends and the inputs."""
+    for (value, *ends), shift, colour, label in zip(
+        shares, (-0.2, 0.2), _style.PALETTE, ("first order", "total"), strict=False
+    ):
+        places = np.arange(len(names)) + shift
+        ax.barh(
+            places,
+            value,
+            **_style.merged({"height": 0.4, "color": colour, "label": label}, style, Rectangle),
+        )
+        if ends:
+            ax.hlines(places, ends[0], ends[1], color="black", linewidth=1)
+    ax.set_yticks(range(len(names)), names)
+    ax.set(xlim=(0, None), ylim=(len(names) - 0.5, -0.5))
+    ax.grid(False, axis="y")
+    ax.legend(loc="lower right", fontsize="small")
+
+
+def _draw_lines(
+    ax: Axes, outputs: Outputs, names: list[str], shares: Floats, style: dict[str, Any]
+) -> None:
+    places, handles = outputs.along(ax), []
+    first, total = np.where(outputs.is_constant, np.nan, shares)  # where there is nothing to share
+    for k, name in enumerate(names):
+        look: dict[str, Any] = {
+            "color": _style.PALETTE[k],
+            "label": name,
+            "marker": "o" if len(places) < 8 else "none",
+        }
+        look = _style.merged(look, style, Line2D)
+        handles += ax.plot(places, total[0, k], **look)
+        ax.plot(places, first[0, k], color=look["color"], linestyle="--", linewidth=1)
+        if len(total) > 1:
+            ax.fill_between(
+                places, total[1, k], total[2, k], color=look["color"], alpha=0.15, linewidth=0
+            )
+    handles.append(Line2D([], [], color="0.3", label="total"))
+    handles.append(Line2D([], [], color="0.3", linestyle="--", linewidth=1, label="first order"))
+    ax.set(ylabel="share of the variance", ylim=(0, 1.02))
+    add_legend(ax, handles)

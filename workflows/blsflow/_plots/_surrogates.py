@@ -1,0 +1,171 @@
+"""Plots of how well a surrogate predicts, and of how its output is distributed."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import StepPatch
+from numpy.typing import ArrayLike
+
+import blscore
+
+from .. import _values
+from .._models import evenly_spaced
+from .._symbols import typeset
+from . import _style
+from ._outputs import Output, Outputs
+from ._panels import add_legend, one_axes
+
+_MOST_DOTS, _MOST_NAMED = 3000, 6
+
+
+def validation(
+    surrogate: blscore.Surrogate,
+    points: ArrayLike | None = None,
+    values: ArrayLike | None = None,
+    *,
+    output: Output = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Predicted against actual values, with the line on which they would agree.
+
+    Parameters
+    ----------
+    surrogate
+        A `blscore.Surrogate`, or a result of `blscore.learn`.
+    points, values
+        Held-out runs. By default, the fit's own, each as it was predicted without that run.
+    output
+        The name or position of one output. By default all are shown, in colours that follow their
+        order.
+    ax
+        The axes to draw on; by default, those of a new figure.
+    style
+        Keywords for matplotlib's ``scatter``.
+
+    Examples
+    --------
+    >>> import blscore, blsflow
+    >>> model = blscore.load("model.npz")
+    >>> x = model.space.sample_inputs(50, rng=1)
+    >>> blsflow.plot.validation(model, x, x[:, 0] * x[:, 1]).get_ylabel()
+    'predicted y'
+    """
+    outputs = Outputs(surrogate, output)
+    check, ax = outputs.surrogate.validate(points, values), one_axes(ax)
+    shown = list(range(len(outputs.names))) if outputs.chosen is None else [outputs.chosen]
+    actual, predicted = (
+        outputs.columns(each)[:, shown] for each in (check.actual, check.predicted)
+    )
+    is_named = 1 < len(shown) <= _MOST_NAMED
+    colours = _style.colours_of(shown if len(shown) > _MOST_NAMED else [str(k) for k in shown])
+    step = 1 + actual.size // _MOST_DOTS
+    for place, (k, colour) in enumerate(zip(shown, colours, strict=True)):
+        is_listed = is_named or (len(shown) > 1 and k in evenly_spaced(len(shown), 3))
+        label = _style.literal(outputs.names[k]) if is_listed else None
+        look = {"color": colour, "s": 14, "alpha": 0.7, "linewidth": 0, "label": label}
+        look = {key: value for key, value in look.items() if key != "color" or "c" not in style}
+        rows = slice(place % step, None, step)
+        ax.scatter(
+            actual[rows, place],
+            predicted[rows, place],
+            **_style.merged(look, style, PathCollection),
+        )
+    centre = float(np.nanmean(actual))
+    ax.axline((centre, centre), slope=1, color="0.4", linewidth=0.8, zorder=0.5)
+    q2, rms = np.ravel(check.q2)[shown], np.ravel(check.rms_error)[shown]
+    worst = "worst " * (len(shown) > 1)
+    score = f"{worst}Q² = {np.fmin.reduce(q2):.5g}\n{worst}RMS error = {np.fmax.reduce(rms):.2g}"
+    ax.annotate(
+        score.replace("= -", "= −"),
+        (0.97, 0.03),
+        xycoords="axes fraction",
+        ha="right",
+        fontsize="small",
+    )
+    ax.set(xlabel=f"actual {outputs.label}", ylabel=f"predicted {outputs.label}")
+    if len(shown) > 1:
+        ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def distribution(
+    surrogate: blscore.Surrogate,
+    *,
+    output: Output = None,
+    threshold: float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The output's density over the inputs' law; of several outputs, quantiles along the series.
+
+    Parameters
+    ----------
+    surrogate
+        A `blscore.Surrogate`, or a result of `blscore.learn`.
+    output
+        The name or position of one output; by default all.
+    threshold
+        A value to mark; by default none. For one output, the legend gives the chance of exceeding
+        it.
+    ax, style
+        As for `validation`, but the keywords are for the histogram, or the median's line.
+
+    Examples
+    --------
+    >>> import blscore, blsflow
+    >>> blsflow.plot.distribution(blscore.load("model.npz"), threshold=0.8).get_ylabel()
+    'density'
+    """
+    outputs, ax = Outputs(surrogate, output), one_axes(ax)
+    limit = None if threshold is None else _values.number("threshold", threshold)
+    if outputs.chosen is None:
+        _draw_fan(ax, outputs, limit, style)
+    else:
+        _draw_density(ax, outputs, limit, style)
+    add_legend(ax)
+    return ax
+
+
+def _draw_density(ax: Axes, outputs: Outputs, limit: float | None, style: dict[str, Any]) -> None:
+    column = outputs.columns(outputs.surrogate.coefficients)[:, outputs.chosen]
+    surrogate = blscore.Surrogate(outputs.surrogate.space, column, outputs.surrogate.z)
+    levels = (np.arange(2000) + 0.5) / 2000  # evenly spaced quantiles make a smooth histogram
+    sample = surrogate.quantile(levels)
+    is_constant = np.ptp(sample) <= 1e-12 * np.abs(sample).max()
+    counts, edges = np.histogram(
+        np.full_like(sample, sample[0]) if is_constant else sample, bins=50
+    )
+    look = _style.merged({"fill": True, "color": _style.PALETTE[0], "alpha": 0.6}, style, StepPatch)
+    ax.stairs(counts / np.diff(edges) / len(levels), edges, **look)
+    low, median, high = np.interp([0.01, 0.5, 0.99], levels, sample)
+    ax.axvline(median, color="0.2", linewidth=1, label="median")
+    ax.axvline(low, color="0.2", linewidth=1, linestyle=":", label="1% and 99%")
+    ax.axvline(high, color="0.2", linewidth=1, linestyle=":")
+    if limit is not None:
+        label = f"P(above {typeset(f'{limit:g}')}) = {surrogate.probability(above=limit):.2g}"
+        ax.axvline(limit, color=_style.PALETTE[1], label=label)
+    ax.set(xlabel=outputs.label, ylabel="density")
+
+
+def _draw_fan(ax: Axes, outputs: Outputs, limit: float | None, style: dict[str, Any]) -> None:
+    places = outputs.along(ax)
+    found = outputs.surrogate.quantile([0.01, 0.1, 0.5, 0.9, 0.99], n_samples=2**15)
+    look = _style.merged({"color": _style.PALETTE[0], "label": "median"}, style, Line2D)
+    (line,) = ax.plot(places, found[2], **look)
+    for k, alpha, label in (1, 0.35, "10% to 90%"), (0, 0.15, "1% to 99%"):
+        ax.fill_between(
+            places,
+            found[k],
+            found[-1 - k],
+            color=line.get_color(),
+            alpha=alpha,
+            linewidth=0,
+            label=label,
+        )
+    if limit is not None:
+        ax.axhline(limit, color=_style.PALETTE[1], label="threshold")
+    ax.set_ylabel("value")

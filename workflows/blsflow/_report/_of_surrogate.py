@@ -1,0 +1,133 @@
+"""The part of a report that is about a surrogate."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import blscore
+
+from .. import _plots
+from .._analysis import Findings, Table
+from .._errors import located
+from .._models import evenly_spaced
+from .._plots import inputs_that_matter
+from ._images import Image, images
+from ._section import Section
+
+HeldOut = tuple[ArrayLike, ArrayLike]
+_MOST_ROWS, _MOST_INPUTS, _MOST_EFFECTS = 60, 30, 9
+_MOST_APART = 3  # outputs that get plots of their own; more are shown as a series
+_LEVELS = 0.01, 0.05, 0.5, 0.95, 0.99
+
+
+def surrogate_section(
+    surrogate: blscore.Surrogate, title: str, held_out: HeldOut | None
+) -> Section:
+    findings, space = Findings(surrogate), surrogate.space
+    count = len(findings.names)
+    outputs: list[int | None] = list(range(count)) if count <= _MOST_APART else [None]
+    tables = [findings.moments_table(_MOST_ROWS, intervals=True)]
+    if findings.sobol:
+        tables += [findings.sobol_table(k, _MOST_INPUTS, intervals=True) for k in outputs]
+    with warnings.catch_warnings(record=True) as caught:  # they go on the page
+        warnings.simplefilter("always", blscore.BlsWarning)
+        check = _validation(surrogate, held_out)
+    if check:
+        tables.insert(1, _validation_table(check, findings.names, _which_runs(findings, held_out)))
+    tables.append(_quantiles(findings))
+    doubts = findings.remarks("fit it to twice as many runs as it has functions.")
+    doubts += [f"In the validation, {each.message}." for each in caught if held_out]
+    if 0.9 < surrogate.z < np.inf:
+        doubts.append(f"The fit may be unstable: its points have Z = {surrogate.z:.3g}.")
+    kind = (
+        "learned, with no certificate"
+        if findings.is_learned
+        else f"fitted with Z = {surrogate.z:.3g}"
+    )
+    inputs = ", ".join(space.input_names) if space.n_inputs <= 12 else f"{space.n_inputs} inputs"
+    said = [f"A surrogate in {space.dim:,} functions of {inputs}, {kind}."]
+    if not check:
+        said.append(
+            "To see it predict runs that were held out, give bls report --validate RESULTS."
+        )
+    draw = functools.partial(_images, findings, outputs, held_out, has_runs=check is not None)
+    return Section(title, tables, said, doubts, draw=draw)
+
+
+def _validation(
+    surrogate: blscore.Surrogate, held_out: HeldOut | None
+) -> blscore.Validation | None:
+    if held_out:
+        with located("the held-out runs"):
+            return surrogate.validate(*held_out)
+    try:
+        return surrogate.validate()
+    except ValueError:  # it kept no runs
+        return None
+
+
+def _which_runs(findings: Findings, held_out: HeldOut | None) -> str:
+    if held_out:
+        return "held-out runs"
+    if findings.is_learned:
+        return "runs, as predicted before they were fitted, and so from fewer runs than it has now"
+    return "runs, each as predicted by the fit without it"
+
+
+def _validation_table(check: blscore.Validation, names: list[str], runs: str) -> Table:
+    rms, largest, q2 = map(np.ravel, (check.rms_error, check.max_error, check.q2))
+    rows = [
+        [names[k], f"{rms[k]:.3g}", f"{largest[k]:.3g}", "-" if np.isnan(q2[k]) else f"{q2[k]:.6f}"]
+        for k in evenly_spaced(len(names), _MOST_ROWS)
+    ]
+    title = f"Errors on {len(check.actual):,} {runs}"
+    return Table(title, ["result", "RMS error", "largest error", "Q²"], rows, "validation", 1)
+
+
+def _quantiles(findings: Findings) -> Table:
+    with warnings.catch_warnings():  # the remarks have said it
+        warnings.simplefilter("ignore", blscore.BlsWarning)
+        found = findings.surrogate.quantile(_LEVELS, n_samples=2**16).reshape(len(_LEVELS), -1)
+    deviations, rows = np.sqrt(np.ravel(findings.surrogate.variance)), []
+    for k in evenly_spaced(len(findings.names), _MOST_ROWS):
+        size = np.abs(found[:, k]).max() / max(deviations[k], 1e-300)
+        digits = int(np.clip(3 + np.log10(max(size, 1)), 3, 8))
+        rows.append([findings.names[k], *(f"{value:.{digits}g}" for value in found[:, k])])
+    header = ["result", *(f"{level:.0%}" for level in _LEVELS)]
+    return Table("Quantiles, over the inputs' distribution", header, rows, "quantiles", 1)
+
+
+def _images(
+    findings: Findings, outputs: list[int | None], held_out: HeldOut | None, *, has_runs: bool
+) -> Iterator[Image]:
+    surrogate, names = findings.surrogate, findings.surrogate.space.input_names
+    level = findings.sobol.confidence if findings.sobol else None
+    runs = "on held-out runs" if held_out else "each without that run"
+    with warnings.catch_warnings():  # the page has said them
+        warnings.simplefilter("ignore", blscore.BlsWarning)
+        for output in outputs:
+            of = "" if output is None else f" of {findings.names[output]}"
+            plots: list[tuple[str, Callable[..., Any]]] = []
+            if has_runs:
+                draw = functools.partial(_plots.validation, surrogate, *(held_out or ()))
+                plots.append((f"Predicted against actual values{of}, {runs}", draw))
+            if findings.sobol:
+                draw = functools.partial(_plots.sobol, surrogate, confidence=level)
+                plots.append((f"Sobol indices{of}" + ", with 95% intervals" * bool(level), draw))
+            plots.append(
+                (f"The distribution{of}", functools.partial(_plots.distribution, surrogate))
+            )
+            yield from images(
+                [(text, functools.partial(draw, output=output)) for text, draw in plots]
+            )
+            draw = functools.partial(_plots.effects, surrogate, output=output)
+            inputs = [names[k] for k in inputs_that_matter(surrogate, output, _MOST_EFFECTS)]
+            effects = [
+                (f"The main effect of {name}", functools.partial(draw, inputs=[name]))
+                for name in inputs
+            ]
+            yield from images(effects, share_y=True)

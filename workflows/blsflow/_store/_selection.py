@@ -1,0 +1,37 @@
+"""Datasets of results, whole or selected from by the user."""
+
+from typing import Any
+
+import xarray as xr
+
+from .._trial import dimension_name
+from ._layout import stored_study
+
+
+def with_strategy(results: xr.Dataset) -> xr.Dataset:
+    """With a second name for `method`, which `sel` would take for an option of its own.
+
+    xarray indexes it whenever it is selected by. A standing index, from `set_xindex`, would make
+    `stack` fail, and keep its old order through `reindex`: it would then select another method.
+    """
+    if "method" not in results.coords or "strategy" in results.variables:
+        return results
+    return results.assign_coords(strategy=(results["method"].dims, results["method"].values))
+
+
+def checked_results(results: Any) -> xr.Dataset:
+    if not (isinstance(results, xr.Dataset) and "status" in results and "trial" in results.dims):
+        raise TypeError("results must be a dataset from open_results, with status and trial in it")
+    return results
+
+
+def swept_dimensions(results: xr.Dataset) -> list[str]:
+    return [str(dim) for dim in results["status"].dims if dim != "trial"]
+
+
+def with_selected_dimensions(results: xr.Dataset) -> xr.Dataset:
+    """A swept key that was selected from becomes a dimension again, of length one."""
+    swept = [dimension_name(key) for key in stored_study(results.attrs)["sweep"]]
+    selected = [dim for dim in swept if dim in results.coords and dim not in results.dims]
+    expanded = results.expand_dims(selected) if selected else results
+    return expanded.transpose(*(dim for dim in swept if dim in expanded.dims), ...)

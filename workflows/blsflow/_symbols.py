@@ -1,0 +1,47 @@
+"""The paper's symbols for the keys and variables of a study, and how their values are written."""
+
+from typing import Any
+
+SYMBOLS = {
+    "delta": "δ",
+    "eta": "η",
+    "n_resamples": "M",
+    "noise": "σ",
+    "sample_size": "n drawn",
+    "z": "Z",
+    "log10 error": "log₁₀ error",
+    "P(Z <= delta)": "P(Z ≤ δ)",
+}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def symbol(name: str) -> str:
+    return SYMBOLS.get(name, name)
+
+
+def value_text(value: Any) -> str:
+    """As a study file may have it: a large round number is 1e15."""
+    is_large = isinstance(value, int) and (value >= 10**5 or value == 10**4)
+    if is_large and len(str(value).rstrip("0")) <= 2:
+        return f"{value:.1e}".replace(".0", "").replace("e+0", "e").replace("e+", "e")
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def typeset(number: str) -> str:
+    """1e-05 as 10⁻⁵, with a real minus sign."""
+    mantissa, _, exponent = number.replace("inf", "∞").partition("e")
+    if exponent:
+        power = f"10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+        mantissa = power if mantissa == "1" else f"{mantissa}×{power}"
+    return mantissa.replace("-", "−")
+
+
+def setting_text(key: str, value: Any) -> str:
+    """Such as δ = 0.5. A method goes by its label alone."""
+    if key == "method":
+        return str(value)
+    return f"{symbol(key)} = {value if isinstance(value, str) else typeset(value_text(value))}"
+
+
+def title_with_symbols(title: str) -> str:
+    return title.replace("P(Z <= delta)", "P(Z ≤ δ)").replace("log10 ", "log₁₀ ")
