@@ -46,12 +46,15 @@ def problems():
         [lambda x, a=a: np.exp(a * np.clip(x, -30, 30)) for a in (0.5, 0.3, 0.1)], [normal] * 3
     )
     kinks = product([lambda x, a=a: abs(4 * x - 2) + a for a in (0, 1, 4)], [unit] * 3)
+    laws = [stats.beta(2, 3), unit, stats.triang(0.3), stats.beta(5, 2), unit]
+    waves = product([lambda x, a=a: 2 + np.sin(a * x) for a in (5, 4, 3, 2, 1)], laws)
     return {  # with the degree of a fixed space, and the noise
         "smooth": (*smooth, 3, 0.0),
         "noisy": (*smooth, 3, 0.02),
         "Gaussian": (*tails, 4, 0.0),
         "kinks": (*kinks, 4, 0.0),
         "Ishigami": (*ishigami(), 6, 0.0),
+        "waves": (*waves, 3, 0.0),
     }
 
 

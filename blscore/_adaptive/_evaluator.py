@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,12 +33,13 @@ class Evaluator:
             self._runs.add(part, self._call(part), "points")
             yield len(part)
 
-    def _call(self, points: Floats) -> Floats:
+    def _call(self, points: Floats) -> Any:
         n = len(points)
         if not self._vectorized:
             return _arguments.real_array("the value of f", self._f(points[0].copy()))[None]
         try:
-            values = _arguments.real_array("the values of f", self._f(points.copy()))
+            result = self._f(points.copy())
+            values = _arguments.real_array("the values of f", result)
         except BaseException as failure:
             finished = getattr(failure, "values", None)  # as `blsflow.evaluate` leaves them
             if isinstance(finished, np.ndarray) and finished.shape[:1] == (n,):
@@ -49,7 +51,7 @@ class Evaluator:
                 f"values must have shape ({n},) or ({n}, k), got {values.shape}: f is given {n} "
                 "points at once, with input k in x[:, k]; if it takes one, pass vectorized=False"
             )
-        return values
+        return result if _arguments.output_names(result) else values
 
 
 class Reporter:

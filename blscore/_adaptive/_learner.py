@@ -230,7 +230,7 @@ class Student:
         accuracy = functools.partial(dataclasses.replace, _accuracy(model, indices[kept], shape))
         surrogate = Surrogate(space, coefficients[kept].reshape(-1, *shape), math.inf, (), accuracy)
         error = float(np.max(errors.reshape(shape) / np.sqrt(variance_of(surrogate))))
-        return surrogate, error
+        return self._runs.named(surrogate), error
 
 
 def _accuracy(model: Model, indices: Ints, outputs: tuple[int, ...]) -> Accuracy:

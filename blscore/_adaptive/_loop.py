@@ -119,7 +119,8 @@ class Loop:
         self._reporter.report(self._spent, error, is_last=True)
         self._warn(strategy, converged=confirmed is not None)
         points, values = map(_arguments.read_only, (self._runs.points, self._runs.values))
-        return Approximation(strategy.surrogate, points, values, error, confirmed is not None)
+        surrogate = self._runs.named(strategy.surrogate)
+        return Approximation(surrogate, points, values, error, confirmed is not None)
 
     def _iterate(self, strategy: Strategy) -> float | None:
         """The error that confirmed the tolerance, if one did."""

@@ -1,5 +1,6 @@
 """Every evaluation so far."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._arguments import Floats, Ints
+from .._fits import Surrogate
 from .._inputs import Inputs
 
 
@@ -17,6 +19,7 @@ class Runs:
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
         self.points, self.values = np.empty((0, len(inputs))), np.empty(0)
+        self.output_names: tuple[str, ...] = ()
         self._rows: dict[bytes, int] = {}
 
     def __len__(self) -> int:
@@ -47,7 +50,8 @@ class Runs:
         if not len(new):
             return np.empty(0, np.int64)
         self.inputs.require_inside(name, new)
-        results = _arguments.real_array("values", values)
+        names = self.output_names or _arguments.output_names(values)
+        results = _arguments.real_array("values", self.in_order(values))
         results = _arguments.values(
             np.where(np.isinf(results), np.nan, results), len(new), gaps=True
         )
@@ -60,11 +64,20 @@ class Runs:
                 f"values must have shape {(len(new), *self.values.shape[1:])}, like those of the "
                 f"earlier runs, got {results.shape}"
             )
-        rows = len(self) + np.arange(len(new))
+        rows, self.output_names = len(self) + np.arange(len(new)), names
         self._rows |= zip(_keys(new), rows.tolist(), strict=True)
         self.points = np.concatenate([self.points, new])
         self.values = np.concatenate([self.values, results])
         return rows
+
+    def in_order(self, values: Any) -> Any:
+        """Columns that have the names of earlier ones are matched to them."""
+        is_same = set(_arguments.output_names(values)) == set(self.output_names) != set()
+        return _arguments.in_order_of(self.output_names, values, "values") if is_same else values
+
+    def named(self, surrogate: Surrogate) -> Surrogate:
+        is_fitting = len(self.output_names) == surrogate.coefficients[0].size
+        return dataclasses.replace(surrogate, output_names=self.output_names * is_fitting)
 
     def unseen(self, points: Floats, others: Floats | None = None) -> Floats:
         """Those of the points that have not been run, and are not among `others`; each once."""

@@ -13,7 +13,13 @@ from ._arrays import (
 from ._checks import Seed, choice, finite, fraction, generator, integer, point_count
 from ._faults import ArgumentError, at_fault, bad_value
 from ._keys import boolean, one_of, positive, table, text
-from ._labels import in_order_of, matching_keys, named_columns, warn_if_rows_are_shuffled
+from ._labels import (
+    in_order_of,
+    matching_keys,
+    named_columns,
+    output_names,
+    warn_if_rows_are_shuffled,
+)
 from ._options import (
     DELTA,
     EFFORT,
@@ -56,6 +62,7 @@ __all__ = [
     "named_columns",
     "nearest",
     "one_of",
+    "output_names",
     "point_count",
     "points",
     "positive",

@@ -101,3 +101,9 @@ def _matches(input_names: Sequence[str], keys: Collection[Any]) -> dict[str, Any
         elif len(alike) == 1:
             found[each] = alike.pop()
     return found
+
+
+def output_names(values: Any) -> tuple[str, ...]:
+    """Those of its columns, if all are text."""
+    columns = named_columns(values) or {}
+    return tuple(columns) if all(isinstance(name, str) for name in columns) else ()

@@ -145,10 +145,8 @@ class Design:
         surrogate = least_squares(
             self.space, self.points, self.weights, checked, self.z, self.delta
         )
-        columns = _arguments.named_columns(values)
-        if columns and all(isinstance(name, str) for name in columns):
-            return dataclasses.replace(surrogate, output_names=tuple(columns))
-        return surrogate
+        names = _arguments.output_names(values)
+        return dataclasses.replace(surrogate, output_names=names) if names else surrogate
 
 
 def weighted_design(space: Space, points: Floats, weights: Floats | None, delta: float) -> Design:

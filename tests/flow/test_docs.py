@@ -1,7 +1,7 @@
 """Every example in the manual, run in order, page by page.
 
 A block that starts with a comment naming a file is saved as that file. Blocks marked `sh` or
-`text` are not run.
+`text` are not run. test_notebooks.py runs the tutorials.
 """
 
 import re
@@ -18,14 +18,16 @@ import blsflow
 from blsflow._cluster import read_cluster_file
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 
 
 def examples(page):
     return re.findall(r"^```(python|toml|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if examples(page)])
+@pytest.mark.parametrize(
+    "name", [k for k, page in PAGES.items() if examples(page) and page.parent.name != "tutorials"]
+)
 def test_the_examples_run(name, bls, client, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.syspath_prepend(Path.cwd())

@@ -1,14 +1,22 @@
+"""The tutorials, run in a real kernel, and the notebooks that ship with their outputs."""
+
+import runpy
+from pathlib import Path
+
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
 from blsflow._files import shipped_folder
 
+TOOL = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "notebooks.py"))
 
-@pytest.mark.parametrize("name", ["analyse-a-sweep", "large-m"])
-def test_the_notebook_runs_and_draws(name, tmp_path):
-    notebook = nbformat.read(shipped_folder() / f"{name}.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
-    assert "Warning" not in "".join(output.get("text", "") for output in outputs)
+
+@pytest.mark.parametrize("page", TOOL["TUTORIALS"], ids=lambda page: page.stem)
+def test_a_tutorial_runs_without_a_warning_and_ships_with_its_plots(page, tmp_path):
+    fresh = TOOL["executed"](page, tmp_path)
+    shipped = nbformat.read(shipped_folder() / f"{page.stem}.ipynb", as_version=4)
+    assert [cell.source for cell in shipped.cells] == [cell.source for cell in fresh.cells]
+    text = page.read_text("utf-8")
+    for texts, images in map(TOOL["texts_and_images"], (fresh, shipped)):
+        assert "Warning" not in "".join(texts)
+        assert (len(texts), len(images)) == (text.count("```output"), text.count("\n!["))

@@ -209,3 +209,14 @@ def test_names_stay_text_in_a_notebook():
     for each in design, fit, fit.sobol_indices(confidence=0.9), named.moments(), named.validate():
         assert "&lt;i&gt;" in each._repr_html_()
         assert "<i>" not in each._repr_html_()
+
+
+def test_learned_outputs_keep_their_names_in_any_order_of_columns():
+    def f(x):
+        table = pd.DataFrame({"up": x[:, 0], "down": -2 * x[:, 0]})
+        return table.iloc[:, ::-1] if x[0, 0] > 0 else table
+
+    for method in bls.learn, bls.approximate:
+        fit = method(f, UNIFORM, budget=20, rng=0).surrogate
+        predicted = dict(zip(fit.output_names, fit([1.0])[0], strict=True))
+        assert predicted == pytest.approx({"up": 1, "down": -2})

@@ -1,6 +1,5 @@
-"""Redraw the manual's plots from the stores of `bls run paper`: draw.py paper-results"""
+"""Redraw the manual's plots in a folder where `bls run paper` and `bls run quickstart` ran."""
 
-import sys
 from pathlib import Path
 
 from matplotlib import pyplot
@@ -8,7 +7,7 @@ from matplotlib import pyplot
 from blsflow import open_results, plot
 
 PLOTS = {
-    "cost": ("example2-stable", lambda results, ax: plot.error(results, "n", ax=ax)),
+    "cost": ("../quickstart", lambda results, ax: plot.error(results, "n", ax=ax)),
     "interpolation": ("example2-interpolation", plot.error),
     "points": (
         "points-c-bls-gaussian",
@@ -20,7 +19,8 @@ PLOTS = {
 pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "blscore"})
 for name, (study, draw) in PLOTS.items():
     figure, ax = pyplot.subplots(figsize=(6.4, 3.6), layout="constrained")
-    draw(open_results(f"{sys.argv[1]}/{study}.zarr").load(), ax=ax)
+    draw(open_results(Path("paper-results", f"{study}.zarr")).load(), ax=ax)
     figure.savefig(
-        Path(__file__).with_name(f"{name}.svg"), metadata=dict.fromkeys(["Date", "Creator"])
+        Path(__file__).parent / "images" / f"{name}.svg",
+        metadata=dict.fromkeys(["Date", "Creator"]),
     )

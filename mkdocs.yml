@@ -1,0 +1,56 @@
+site_name: blscore
+strict: true
+use_directory_urls: false  # so that it can be read from a disk
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # nothing is fetched from elsewhere
+  palette: { primary: white }
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., workflows]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - index.md
+  - getting-started.md
+  - Tutorials:
+      - tutorials/simulator.md
+      - tutorials/analyse-a-sweep.md
+      - tutorials/large-m.md
+  - Surrogates: [own-models.md, learning.md, findings.md, inputs.md, method.md]
+  - Studies: [study-files.md, stores.md, statistics.md, reports.md, clusters.md]
+  - Evidence: [paper.md, performance.md, limits.md]
+  - Reference:
+      - api.md
+      - reference/spaces-and-designs.md
+      - reference/surrogates.md
+      - reference/bounds.md
+      - reference/studies.md
+      - reference/plots.md
+  - Project: [changelog.md, architecture.md]
