@@ -67,7 +67,9 @@ def write_model(body, path="model.py"):
 
 
 def assert_same_values(a, b):
-    xr.testing.assert_equal(a.drop_vars("seconds"), b.drop_vars("seconds"))
+    """Plain xarray reads no `strategy`, which only repeats `method`."""
+    a, b = (each.drop_vars("seconds").drop_vars("strategy", errors="ignore") for each in (a, b))
+    xr.testing.assert_equal(a, b)
 
 
 @contextlib.contextmanager

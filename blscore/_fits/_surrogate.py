@@ -317,7 +317,7 @@ class Surrogate:
 
     def _doubt(self, confidence: float) -> Doubt:
         level = _arguments.fraction("confidence", confidence)
-        if 1 <= self.z < np.inf:
+        if _arguments.DELTA < self.z < np.inf:
             warn(
                 f"the intervals may be far too narrow, since the fit's points have Z = {self.z:.3g}"
             )

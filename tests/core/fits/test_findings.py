@@ -190,7 +190,7 @@ def test_without_runs_each_is_predicted_by_the_fit_that_lacks_it():
 @pytest.mark.parametrize("outputs", [1, 5])
 def test_a_learned_surrogate_keeps_its_findings_when_saved_or_pickled(outputs, tmp_path):
     def f(x):
-        return np.exp(np.outer(x @ [1, 0.5], np.arange(1, outputs + 1) / outputs))
+        return np.exp(np.outer(x @ [1, 0.5], np.arange(1, outputs + 1) / outputs)) + x[:, :1]
 
     fit = bls.learn(f, [UNIFORM] * 2, budget=30, rng=0).surrogate
     assert (fit.validate().q2 > 0.9).all()
