@@ -125,10 +125,12 @@ def is_alive(process):
 
 
 def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+    """A costly condition is asked less often, to leave the cores to what it waits for."""
+    deadline, spent = time.monotonic() + seconds, time.thread_time()
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.1)
+        time.sleep(min(0.1 + 10 * (time.thread_time() - spent), 0.5))
+        spent = time.thread_time()
     return result
 
 
