@@ -5,7 +5,10 @@ the fit. `best` is ‖u - Pu‖², the squared error of the best approximation; 
 result the bound's constant. As everywhere in the package, `eta` is the failure probability of a
 whole round, which the paper writes η^M. The bounds hold for samples of at least `sample_size`.
 
->>> round(owls(), 1), round(c_bls(n_resamples=100), 1)
+Examples
+--------
+>>> from blscore import bounds
+>>> round(bounds.owls(), 1), round(bounds.c_bls(n_resamples=100), 1)
 (11.1, 1011.1)
 """
 

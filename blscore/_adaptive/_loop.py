@@ -56,8 +56,9 @@ class Approximation:
         return self.surrogate(x)
 
     def _repr_html_(self) -> str:
-        row = [f"{len(self.points):,}", f"{self.error:.2g}", "yes" if self.converged else "no"]
-        table = html_table("Approximation", ["runs", "relative error", "converged"], [row])
+        title = "Approximation" + ", converged" * self.converged
+        row = [f"{len(self.points):,}", f"{self.error:.2g}"]
+        table = html_table(title, ["runs", "relative error"], [row])
         return table + self.surrogate._repr_html_()
 
 
