@@ -1,7 +1,12 @@
+import compileall
+
+import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from blscore import build_design  # noqa: F401  (loads every BLAS, so that the limit reaches them all)
+import blscore
+import blsflow
+from blscore import build_design  # loads every BLAS, so that the limit reaches them all
 
 settings.register_profile(
     "seeded",
@@ -15,3 +20,14 @@ settings.load_profile("seeded")
 
 # The matrices here are too small for threads to pay.
 threadpool_limits(1)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Compile once here, and not in each of the many processes that the tests start."""
+    for package in blscore, blsflow:
+        compileall.compile_dir(package.__path__[0], quiet=2)
+    space = blscore.PolynomialSpace([{"low": 0, "high": 1}] * 2, 4)
+    build_design(space, "s-bls", rng=0)
+    build_design(space, "x-bls", effort=5, rng=0)
+    build_design(blscore.PolynomialSpace({"low": 0, "high": 1}, 3), "bls", rng=0)

@@ -1,3 +1,4 @@
+import dask
 import pytest
 from distributed import Client, LocalCluster
 from harness import LOOPBACK
@@ -5,11 +6,19 @@ from harness import LOOPBACK
 import blsflow
 from blsflow._cli import main
 
+# These only feed the dashboard, and take a sixth of a core for each idle cluster.
+RARE_DIAGNOSTICS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+
 
 @pytest.fixture(scope="session")
 def client():
     """Two real worker processes, which live through all tests as a user's cluster would."""
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
+    with dask.config.set(RARE_DIAGNOSTICS):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
     with cluster, Client(cluster, set_as_default=False) as client:
         yield client
 

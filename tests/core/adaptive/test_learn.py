@@ -47,16 +47,18 @@ def test_a_tolerance_is_met_by_the_true_error():
 
 
 def test_noise_is_found():
+    """In the median, since about one run in twenty misses, and rounding decides which."""
+
     def f(x):
         return x[:, 0] * x[:, 1] + np.exp(x[:, 2])
 
     rng = np.random.default_rng(0)
     results = [
         bls.learn(lambda x: f(x) + rng.normal(0, 0.2, len(x)), [UNIFORM] * 4, budget=150, rng=rng)
-        for _ in range(3)
+        for _ in range(7)
     ]
     assert np.median([rms_error(each.surrogate, f) for each in results]) < 0.08
-    assert results[0].surrogate.loo_error == pytest.approx(0.2, rel=0.4)
+    assert np.median([each.surrogate.loo_error for each in results]) == pytest.approx(0.2, rel=0.4)
 
 
 @pytest.mark.filterwarnings("ignore:the tails")

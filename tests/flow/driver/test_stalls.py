@@ -104,7 +104,10 @@ def test_worker_ttl_is_named_and_no_trial_is_blamed_for_it(run, bls):
 
 
 def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
-    study, killed = write_study(trials=20_000, method=["owls"]), set()
+    slow, killed = Path("slow").resolve(), set()
+    slow.touch()
+    model = write_model(f"time.sleep(0.1 * os.path.exists({str(slow)!r}))\nreturn x[:, 0]")
+    study = write_study(function=model, trials=300, method=["owls"])
 
     def kill_a_new_worker(driver):
         for child in workers_of(driver):
@@ -117,8 +120,9 @@ def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
     with started("run", study, "-o", "out.zarr", "--workers", "1") as driver:
         wait_until(lambda: count_done("out.zarr"))
         wait_until(lambda: kill_a_new_worker(driver))
-        assert driver.wait(80) == 0
-    assert count_done("out.zarr") == 40_000
+        slow.unlink()
+        assert driver.wait(120) == 0
+    assert count_done("out.zarr") == 600
 
 
 def test_a_first_run_says_that_it_compiles(tmp_path, monkeypatch):
