@@ -27,7 +27,7 @@ class Member(NamedTuple):
     def fit(self, values: Floats) -> Surrogate:
         """The caller has checked that `values` holds one finite number for each point."""
         design = self.design
-        coefficients = solve(self.rows, (values * self.roots)[:, None])[0][:, 0]
+        coefficients = solve(self.rows, (values * self.roots)[:, None])[:, 0]
         fitted = design.space, design.points, design.weights, values.copy(), coefficients
         loo = functools.partial(leave_one_out, *fitted)
         return Surrogate(design.space, coefficients, design.z, (), loo)

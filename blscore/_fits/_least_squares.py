@@ -30,30 +30,33 @@ def least_squares(
     groups = groups_of_outputs(table)
     if not isinstance(groups[0][0], slice):
         z = _z_with_gaps(rows, groups, delta)
-    coefficients, rank = np.empty((space.dim, table.shape[1])), space.dim
+    coefficients = np.empty((space.dim, table.shape[1]))
     for has_value, outputs in groups:
         targets = (table[:, outputs] * roots[:, None])[has_value]
-        solution, found = solve(rows[has_value], targets)
-        coefficients[:, outputs], rank = solution, min(rank, found)
+        coefficients[:, outputs] = solve(rows[has_value], targets)
     if not z <= delta:
+        rank = min(_rank(rows[has_value], z) for has_value, _ in groups)
         warn(_unstable(z, delta, rank, space.dim, weights))
     coefficients = coefficients.reshape(space.dim, *values.shape[1:])
     loo = functools.partial(leave_one_out, space, points, weights, values.copy(), coefficients)
     return Surrogate(space, coefficients, z, (), loo)
 
 
-def solve(rows: Floats, targets: Floats) -> tuple[Floats, int]:
+def solve(rows: Floats, targets: Floats) -> Floats:
     """By pivoted QR: the normal equations would square the condition of an unstable fit.
 
     LAPACK is called directly, since for a small fit scipy's wrapper costs more than the solve.
     """
     n, m = rows.shape
     if n < m or not (np.isfinite(rows).all() and np.isfinite(targets).all()):
-        solution, _, rank, _ = linalg.lstsq(rows, targets, lapack_driver="gelsy")
-        return solution, rank
+        return linalg.lstsq(rows, targets, lapack_driver="gelsy")[0]
     work = int(lapack.dgelsy_lwork(n, m, targets.shape[1], _EPSILON)[0])
-    _, solution, _, rank, _ = lapack.dgelsy(rows, targets, np.zeros(m, np.int32), _EPSILON, work)
-    return solution[:m], rank
+    return lapack.dgelsy(rows, targets, np.zeros(m, np.int32), _EPSILON, work)[1][:m]
+
+
+def _rank(rows: Floats, z: float) -> int:
+    """Not the solver's own count, which takes rounding for rank on some processors."""
+    return rows.shape[1] if z < 1 - 1e-9 else int(np.linalg.matrix_rank(rows))
 
 
 def _z_with_gaps(rows: Floats, groups: list[tuple[Any, Any]], delta: float) -> float:
