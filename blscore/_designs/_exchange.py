@@ -8,10 +8,11 @@ import numpy as np
 
 from .._arguments import Floats, Ints
 from .._fits import z_of_rows
-from ._pool import Pool
+from ._pool import Pool, Singles
 from ._swaps import improve
 
 _POLISH = 8  # swaps for each basis function that go into lowering Z, once no point can go
+_MOST_AT_ONCE = 400  # rows that thinning removes in one block, whose cost is their square
 
 
 def exchange(
@@ -68,11 +69,11 @@ def _by_coherence(rows: Floats, floor: int, fixed: int) -> Ints:
     Rows go in blocks, so that the work is in matrix products.
     """
     live, labels = rows.astype(np.float32), np.arange(len(rows))
-    scores = np.einsum("ij,ij->i", live @ (live.T @ live), live).astype(float)
+    scores = _coherence(live, live).astype(float)
     scores[:fixed] = -np.inf
     removed: list[int] = []
     while len(labels) > floor:
-        count = max(1, (len(labels) - floor) // 40)
+        count = min(max(1, (len(labels) - floor) // 40), _MOST_AT_ONCE)
         leaders = np.argsort(-scores, kind="stable")[: 6 * count]
         overlaps, left = np.square(live[leaders] @ live[leaders].T), scores[leaders]
         stays = np.ones(len(labels), dtype=bool)
@@ -81,6 +82,13 @@ def _by_coherence(rows: Floats, floor: int, fixed: int) -> Ints:
             left -= overlaps[worst]
             left[worst], stays[leaders[worst]] = -np.inf, False
             removed.append(labels[leaders[worst]])
-        scores -= np.square(live @ live[~stays].T).sum(axis=1)
+        scores -= _coherence(live, live[~stays])
         live, labels, scores = live[stays], labels[stays], scores[stays]
     return np.concatenate([labels, np.array(removed[::-1], dtype=np.int64)])
+
+
+def _coherence(rows: Singles, others: Singles) -> Singles:
+    """Σ_j (row · other_j)² for each row, by the smaller of two products."""
+    if len(others) < others.shape[1]:
+        return np.square(rows @ others.T).sum(axis=1)
+    return np.einsum("ij,ij->i", rows @ (others.T @ others), rows)

@@ -23,7 +23,9 @@ class Pool:
         self._singles, self._is_large = rows.astype(np.float32), rows.shape[1] >= LARGE
         self._shortlist, self._rounds_left = np.arange(0), 0
 
-    def next_pool(self, kept: Ints, vectors: Floats, diagonals: Floats) -> tuple[Ints, Singles]:
+    def next_pool(
+        self, kept: Ints, fixed: int, vectors: Floats, diagonals: Floats
+    ) -> tuple[Ints, Singles]:
         """Their numbers, and their coordinates in the basis `vectors`."""
         k = len(kept)
         if self._rounds_left:
@@ -36,7 +38,7 @@ class Pool:
         if self._rounds_left:
             self._rounds_left -= 1
         elif self._is_large:
-            let_in = _shortlist(pool, k, diagonals)
+            let_in = _shortlist(pool, k, fixed, diagonals)
             active, pool = active[let_in], pool[let_in]
             self._shortlist, self._rounds_left = active, _LIFE - 1
         return active, pool
@@ -45,17 +47,19 @@ class Pool:
 def movable_rows(leverages: Singles, fixed: int, m: int) -> Ints:
     """The kept rows that get a line in the table: in a large one, those that G would miss least."""
     k = leverages.shape[1]
-    if m < LARGE or k < _SPARE * m:
-        return np.arange(k)
+    share = 1 if m < LARGE or k < _SPARE * m else _MOVABLE
+    count = max(min(int(share * k), _MAX_PAIRS // k), 1)
+    if count >= k - fixed:
+        return np.arange(fixed, k)
     spared = (1 - leverages[:, fixed:]).prod(axis=0)
-    return fixed + np.argsort(-spared)[: max(int(_MOVABLE * k), 1)]
+    return fixed + np.argsort(-spared)[:count]
 
 
-def _shortlist(pool: Singles, k: int, diagonals: Floats) -> Ints:
+def _shortlist(pool: Singles, k: int, fixed: int, diagonals: Floats) -> Ints:
     """The first k rows, and the others that would gain most in place of one of them."""
     singles = diagonals.astype(np.float32)
     leverages = singles @ np.square(pool).T
-    slots = movable_rows(leverages[:, :k], 0, pool.shape[1])
+    slots = movable_rows(leverages[:, :k], fixed, pool.shape[1])
     staying = np.ascontiguousarray(1 - leverages[:, slots])
     gains = _best_gains(pair_table(pool[slots], pool[k:], singles), staying, 1 + leverages[:, k:])
     return np.concatenate([np.arange(k), k + np.argsort(-gains)[: int(_SHORTLIST * k)]])

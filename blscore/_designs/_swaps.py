@@ -50,7 +50,7 @@ def improve(
         barriers = np.array([max(1 - z, 0) - margins[0], 1 + z + margins[1]])
         # In the eigenbasis of G, both inverses start out diagonal.
         diagonals = 1 / (spectrum - barriers[:, None])
-        active, pool = source.next_pool(kept, vectors, diagonals)
+        active, pool = source.next_pool(kept, fixed, vectors, diagonals)
         slots, made = _round(pool, len(kept), fixed, diagonals, steps - used)
         kept, used = active[slots], used + max(made, 1)
         state = hash(frozenset(kept.tolist()))
@@ -83,7 +83,6 @@ def _round(pool: Singles, k: int, fixed: int, diagonals: Floats, steps: int) -> 
     movable, kept = movable_rows(leverages[:, :k], fixed, pool.shape[1]), np.arange(k)
     cross, slots = pair_table(pool[movable], pool, singles), movable.copy()
     thaws = np.zeros(len(pool))
-    thaws[:fixed] = np.inf
     by_slot = np.zeros((2, 2, len(slots)), np.float32)
     by_row = np.zeros((2, 2, len(pool)), np.float32)
     forced = max(_FORCED, pool.shape[1] // 16)  # a round costs O(m³) to set up

@@ -26,8 +26,8 @@ def test_thinning_removes_the_most_coherent_row_at_each_step(m, seed):
         assert scores[-1] == pytest.approx(scores.max(), rel=1e-4)
 
 
-@given(st.integers(2, 5), st.integers(0, 2**32))
-def test_each_swap_has_the_largest_product_of_determinants(m, seed):
+@given(st.integers(2, 5), st.integers(0, 2), st.integers(0, 2**32))
+def test_each_swap_has_the_largest_product_of_determinants(m, fixed, seed):
     k = m + 4
     pool = unit_rows(25, m, seed) / np.sqrt(k)
     spectrum, vectors = np.linalg.eigh(pool[:k].T @ pool[:k])
@@ -37,9 +37,9 @@ def test_each_swap_has_the_largest_product_of_determinants(m, seed):
         values = np.linalg.eigvalsh(pool[slots].T @ pool[slots])
         return np.prod(np.maximum(values - barriers[0], 0) * np.maximum(barriers[1] - values, 0))
 
-    before, moved = np.arange(k), set()
+    before, moved, diagonals = np.arange(k), set(range(fixed)), 1 / (spectrum - barriers[:, None])
     for steps in 1, 2, 3:  # the later ones rest on updated tables
-        after, _ = _round(pool.astype(np.float32), k, 0, 1 / (spectrum - barriers[:, None]), steps)
+        after, _ = _round(pool.astype(np.float32), k, fixed, diagonals, steps)
         pairs = itertools.product(set(before) - moved, set(range(25)) - set(before) - moved)
         best = max(product(np.where(before == old, new, before)) for old, new in pairs)
         assert product(after) == pytest.approx(best, rel=1e-3)
@@ -85,3 +85,12 @@ def test_a_stable_subset_is_found_inside_an_unstable_cluster():
     assert z_of(space, points[kept]) <= 0.9 < z_of(space, points)
     with pytest.warns(bls.BlsWarning, match="no point was removed"):
         bls.subsample(space, points[:200], method="exchange", effort=20, rng=0)
+
+
+def test_a_table_of_all_pairs_is_not_made_for_a_long_list_of_old_runs():
+    """It would take 40 GB."""
+    space = SPACES["legendre"]
+    old = space.sample_optimal(50_000, rng=0)
+    design = bls.build_design(space, keep=old, budget=50_005, effort=5, rng=1)
+    np.testing.assert_array_equal(design.points[:-5], old)
+    assert design.z == pytest.approx(z_of(space, design.points))
