@@ -61,9 +61,19 @@ class Doubt(NamedTuple):
         assert products is not None
         return self._replace(variances=np.square(products[1]) @ self.variances)
 
+    def in_units(self, units: Floats) -> "Doubt":
+        """For outputs divided by these, so that fourth powers neither overflow nor vanish."""
+        squares = np.square(units)
+        return self._replace(variances=self.variances / squares, outside=self.outside / squares)
+
     def of_squares(self, coefficients: Floats) -> Floats:
         """The variance of each coefficient's square."""
         return self.variances * (4 * self.inflation * np.square(coefficients) + 2 * self.variances)
+
+
+def units_of(columns: Floats) -> Floats:
+    """A power of two near each output's size, by which it divides without rounding."""
+    return np.ldexp(1.0, np.frexp(np.abs(columns).max(axis=0))[1].clip(-500, 500))
 
 
 def run_digests(points: Floats) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _arguments
 from .._arguments import Floats
-from ._accuracy import Doubt
+from ._accuracy import Doubt, units_of
 from ._display import table_of_outputs
 
 
@@ -83,7 +83,8 @@ def moments_of(
     margin = np.where(np.isnan(margin), np.inf, margin + 1e-14 * np.abs(mean))
     varying = 1 - np.square(means)
     centred = columns - np.multiply.outer(means, mean)
-    error = np.sqrt(varying @ doubt.of_squares(centred))
+    units = units_of(columns)
+    error = np.sqrt(varying @ doubt.in_units(units).of_squares(centred / units)) * np.square(units)
     slack = doubt.reach * error + varying @ doubt.variances + 1e-14 * variance
     slack = np.where(np.isnan(slack), np.inf, slack)
     low, high = np.maximum(variance - slack, 0), variance + slack + np.nan_to_num(doubt.outside)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._arguments import Floats, Ints
-from ._accuracy import Doubt
+from ._accuracy import Doubt, units_of
 from ._display import MOST_ROWS, Share, html_table
 
 Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
@@ -29,8 +29,11 @@ class Shares:
         self.outputs, columns = coefficients.shape[1:], coefficients.reshape(len(indices), -1)
         varies = indices.any(axis=1)
         self._involves, self._members = (indices[varies] > 0).astype(np.float32), members
+        self._units = units_of(columns)
+        columns = columns / self._units
         parts = [np.square(columns)]
         if doubt:
+            doubt = doubt.in_units(self._units)
             parts += [doubt.variances, doubt.of_squares(columns)]
         self._parts, self._doubt = np.stack(parts)[:, varies], doubt
         self._totals = self._parts.sum(axis=1, keepdims=True)
@@ -63,7 +66,7 @@ class Shares:
         return shares.reshape(*shares.shape[:-1], *self.outputs)
 
     def pooled(self, shares: Floats) -> Floats:
-        weights = self._totals[0, 0] * ~self._is_constant
+        weights = self._totals[0, 0] * np.square(self._units) * ~self._is_constant
         return shares @ (weights / max(weights.sum(), 1e-300))
 
     def _of(self, sums: Floats) -> Floats:

@@ -220,3 +220,13 @@ def test_learned_outputs_keep_their_names_in_any_order_of_columns():
         fit = method(f, UNIFORM, budget=20, rng=0).surrogate
         predicted = dict(zip(fit.output_names, fit([1.0])[0], strict=True))
         assert predicted == pytest.approx({"up": 1, "down": -2})
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_intervals_do_not_depend_on_the_outputs_unit(scale):
+    design = bls.build_design(bls.PolynomialSpace([UNIFORM] * 2, 2), "owls", rng=0)
+    values = np.exp(design.points @ [1, 0.5])
+    plain, scaled = design.fit(values), design.fit(scale * values)
+    assert scaled.moments().std_low / scale == pytest.approx(plain.moments().std_low)
+    expected, found = (each.sobol_indices(confidence=0.9) for each in (plain, scaled))
+    np.testing.assert_allclose(found.total_order_low, expected.total_order_low)

@@ -53,6 +53,8 @@ def error(
     >>> ax.figure.savefig("error.png")
     """
     name = "quadrature_error" if "quadrature_error" in checked_results(results) else "error"
+    if name not in results:
+        raise ValueError("results has no variable 'error'; plot.against draws any other")
     x = "n" if x == "m" and _style.cost_dimension(results) == "budget" else x
     return _curves(results, name, x, (hue, row, col), band, ax, style, with_best=True)
 
