@@ -117,8 +117,10 @@ def exchange(seed: int) -> dict[str, float]:
 
     found = {}
     blscore.build_design(blscore.PolynomialSpace([stats.norm()] * 2, 5), effort=5, rng=0)
-    for d, degree in (20, 2), (3, 10), (8, 4):
-        space, begun = blscore.PolynomialSpace([stats.uniform()] * d, degree), time.perf_counter()
+    cross, total = "hyperbolic_cross", "total_degree"
+    for d, degree, index_set in (18, 4, cross), (20, 2, total), (3, 10, total), (8, 4, total):
+        space = blscore.PolynomialSpace([stats.uniform()] * d, degree, index_set=index_set)
+        begun = time.perf_counter()
         found[f"points of x-bls, m = {space.dim}"] = len(
             blscore.build_design(space, rng=seed).points
         )

@@ -9,6 +9,7 @@ from .._arguments import Floats, Ints
 from .._jit import kernel
 
 _PANEL = 24  # rows of G per matrix product: enough for BLAS, few enough to give up early
+_WIDE_DIM = 160  # from here, panels twice as tall repay the later giving up
 _CHUNK = 256  # points whose basis values are formed together, in the cache
 _DEPTH = 5  # points of each candidate that are added to its G in one pass
 _LANES = 128  # candidates that share the vector loops
@@ -207,6 +208,7 @@ def _first_of_large(basis: Products, points: Floats, n: int, start: int, bar: fl
     )
     rows = np.zeros((chunks, m, width), np.float32)
     gram, lower, upper = np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
+    height = _PANEL if m < _WIDE_DIM else 2 * _PANEL
     for candidate in range(start, count):
         for chunk in range(chunks):
             first, used = candidate * n + chunk * width, min(width, n - chunk * width)
@@ -218,8 +220,8 @@ def _first_of_large(basis: Products, points: Floats, n: int, start: int, bar: fl
                 for i in range(used):
                     rows[chunk, j, i] = values[j, i] * scales[i]
         for j in range(m):
-            if j % _PANEL == 0:
-                _gram_panel(rows, j, gram)
+            if j % height == 0:
+                _gram_panel(rows, j, min(j + height, m), gram)
             if not _extend_factors(gram, j, bar, lower, upper):
                 break
         else:
@@ -239,8 +241,7 @@ def _squared_scales(rows: Floats, n: int, squared_length: float, out: Floats) ->
 
 
 @kernel()
-def _gram_panel(rows: NDArray[np.float32], first: int, gram: Floats) -> None:
-    stop = min(first + _PANEL, rows.shape[1])
+def _gram_panel(rows: NDArray[np.float32], first: int, stop: int, gram: Floats) -> None:
     gram[first:stop] = 0.0
     for index in range(len(rows)):
         chunk = rows[index]
