@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 MAX_PANELS = 48
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.2}
 _PANEL = 2.9, 2.4  # inches
 _SMALL = 4.5  # inches of a figure in which a legend would hide the data
 _INSIDE = 4  # entries that a legend may have, and still stand inside its axes
@@ -73,7 +74,7 @@ def add_legend(
         )
         options |= {"handles": list(itertools.chain(*pairs)), "ncols": len(pairs)}
     if np.size(axes) == 1:
-        first.legend(**options, loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0.2)
+        first.legend(**options, **ABOVE)
     else:
         is_managed = figure.get_layout_engine() is not None
         figure.legend(**options, loc="outside upper center" if is_managed else "upper center")

@@ -15,7 +15,7 @@ from .. import _values
 from . import _style
 from ._main_effects import inputs_that_matter, main_effects
 from ._outputs import Output, Outputs
-from ._panels import add_legend, axes_grid, one_axes
+from ._panels import ABOVE, add_legend, axes_grid, one_axes
 
 _MOST_BARS, _MOST_LINES = 15, 8
 
@@ -177,7 +177,7 @@ def _draw_bars(ax: Axes, names: list[str], shares: Floats, style: dict[str, Any]
     ax.set_yticks(range(len(names)), names)
     ax.set(xlim=(0, None), ylim=(len(names) - 0.5, -0.5))
     ax.grid(False, axis="y")
-    ax.legend(loc="lower right", fontsize="small")
+    ax.legend(**ABOVE, ncols=2, fontsize="small", frameon=False)  # a bar may reach any corner
 
 
 def _draw_lines(
