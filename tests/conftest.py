@@ -31,3 +31,8 @@ def pytest_xdist_setupnodes():
     build_design(space, "s-bls", rng=0)
     build_design(space, "x-bls", effort=5, rng=0)
     build_design(blscore.PolynomialSpace({"low": 0, "high": 1}, 3), "bls", rng=0)
+
+
+def pytest_collection_modifyitems(items):
+    """The workflow's long tests first, so that none is left to run alone at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/flow"))

@@ -126,11 +126,11 @@ def is_alive(process):
 
 def wait_until(condition, seconds=120):
     """A costly condition is asked less often, to leave the cores to what it waits for."""
-    deadline, spent = time.monotonic() + seconds, time.thread_time()
+    deadline, spent = time.monotonic() + seconds, time.process_time()
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(min(0.1 + 10 * (time.thread_time() - spent), 0.5))
-        spent = time.thread_time()
+        time.sleep(min(0.1 + 10 * (time.process_time() - spent), 1))
+        spent = time.process_time()
     return result
 
 

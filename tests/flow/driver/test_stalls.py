@@ -127,6 +127,7 @@ def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
 
 def test_a_first_run_says_that_it_compiles(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
-    with started("run", write_study(trials=2), "-o", "out.zarr", "--workers", "1") as driver:
+    study = write_study(trials=2, method=["c-bls"])
+    with started("run", study, "-o", "out.zarr", "--workers", "1") as driver:
         err = driver.communicate(timeout=150)[1]
     assert (driver.returncode, err.count("compiling kernels")) == (0, 1)
