@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ from harness import assert_same_values, local_s3, started, write_model, write_st
 
 import blscore
 import blsflow
-from blsflow._store._location import local_path, relative_key
+from blsflow._store._location import Location, local_path, relative_key
+from blsflow._store._lock import LEASE, WriterLock
 
 RICH = {"top": "record = ['points', 'best_error']", "rest": "budget = 9"}
 
@@ -190,6 +192,7 @@ def test_a_driver_that_wakes_without_its_lease_stops_and_its_damage_is_mended(
     arguments = "run", write_study(trials=10), "-o", store, "--scheduler", address
     with started(*arguments, program=("-c", SLEEPER)) as first:
         os.waitpid(first.pid, os.WUNTRACED)
+        time.sleep(4)  # long enough for it to notice, as the real patience is
         whole = run("study.toml", store, trials=25)
         first.send_signal(signal.SIGCONT)
         _, err = first.communicate(timeout=60)
@@ -197,3 +200,25 @@ def test_a_driver_that_wakes_without_its_lease_stops_and_its_damage_is_mended(
     with pytest.warns(blscore.BlsWarning, match="lost values"):
         assert np.count_nonzero(blsflow.open_results(store).status) < 100
     assert_same_values(run("study.toml", store, trials=25), whole)
+
+
+@pytest.mark.parametrize("is_taken_over", [False, True])
+def test_a_renewal_that_lands_late_does_not_win_the_store_back(
+    is_taken_over, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("blsflow._store._lock._PATIENCE_SECONDS", 0.0)
+    location = Location(f"memory://{tmp_path.name}.zarr")
+    with WriterLock(location) as first, first._guard:  # which holds its renewals back
+        first.check()
+        renewal = location.read(LEASE)
+        if is_taken_over:
+            monkeypatch.setattr("socket.gethostname", lambda: "elsewhere")
+            WriterLock(location).close()
+        location.write(LEASE, renewal)
+        first._confirmed -= 30  # the time for which it was suspended
+        if is_taken_over:
+            with pytest.raises(RuntimeError, match="taken over by another run"):
+                first.check()
+        else:
+            first.check()
+    assert (location.files() == []) != is_taken_over

@@ -16,7 +16,7 @@ from ._location import Location, reachable
 
 FORMAT_VERSION = 1
 MESSAGE = "log/message"
-_LEFTOVER = r"(zarr\.json|log/lease)\..*\.partial|log/lock|log/lease"
+_LEFTOVER = r"(zarr\.json|log/lease(-claim)?)\..*\.partial|log/lock|log/lease(-claim)?"
 
 
 def read_root(location: Location, store: GuardedStore | None = None) -> zarr.Group | None:

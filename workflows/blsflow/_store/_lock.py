@@ -3,6 +3,9 @@
 On one machine the kernel's file lock settles it, and dies with its process. Object stores and
 some cluster filesystems have no lock that spans machines, so the writer also keeps a lease: a
 small file that it rewrites every few seconds. A lease that stays unchanged has no owner.
+
+A run that is suspended in the middle of a renewal finishes it on waking, over any successor's
+lease. So after a silence it also reads the claim, a file that each owner writes only once.
 """
 
 import contextlib
@@ -21,7 +24,7 @@ import psutil
 from .._errors import InputError, RunError
 from ._location import Location
 
-LOCK, LEASE = "log/lock", "log/lease"
+LOCK, LEASE, _CLAIM = "log/lock", "log/lease", "log/lease-claim"
 _RENEWAL_SECONDS, _PATIENCE_SECONDS = 3.0, 20.0
 
 
@@ -36,7 +39,7 @@ class WriterLock(contextlib.ExitStack):
             "token": uuid.uuid4().hex,
         }
         self._released, self._guard = threading.Event(), threading.RLock()
-        self._confirmed = 0.0
+        self._claim, self._confirmed = json.dumps(self._owner).encode(), 0.0
         self._loss: str | None = None
         try:
             self._acquire()
@@ -50,10 +53,11 @@ class WriterLock(contextlib.ExitStack):
             if self._loss is None:
                 asked = time.time()
                 lease = read_lease(self._location)
-                if lease and lease["token"] == self._owner["token"]:
+                is_ours = lease is not None and lease["token"] == self._owner["token"]
+                if is_ours and (not self._is_late() or self._location.read(_CLAIM) == self._claim):
                     self._confirmed = asked
                     return
-                who = describe_lease(lease) if lease else "another run"
+                who = describe_lease(lease) if lease and not is_ours else "another run"
                 self._loss = (
                     f"{self._location} was taken over by {who}, or its lease was removed, so this "
                     "run has stopped. Run the study again: it recomputes whatever is missing"
@@ -61,9 +65,12 @@ class WriterLock(contextlib.ExitStack):
         raise RunError(self._loss)
 
     def check_if_late(self) -> None:
-        """No other run takes over from one that was heard from so recently."""
-        if self._loss or time.time() - self._confirmed > _RENEWAL_SECONDS + 1:
+        if self._loss or self._is_late():
             self.check()
+
+    def _is_late(self) -> bool:
+        """No other run takes over from one that was heard from more recently."""
+        return time.time() - self._confirmed > _RENEWAL_SECONDS + 1
 
     def _acquire(self) -> None:
         is_locked = self._lock_file()
@@ -76,6 +83,7 @@ class WriterLock(contextlib.ExitStack):
             lease = read_lease(self._location)
             if lease and lease["token"] != self._owner["token"]:
                 raise self._in_use()
+        self._location.write(_CLAIM, self._claim)
         renewer = threading.Thread(target=self._keep_renewing, daemon=True)
         renewer.start()
         self.callback(self._release, renewer)
@@ -130,7 +138,8 @@ class WriterLock(contextlib.ExitStack):
         renewer.join()
         with contextlib.suppress(OSError, RunError):
             self.check()
-            self._location.fs.rm_file(self._location / LEASE)
+            for key in _CLAIM, LEASE:
+                self._location.fs.rm_file(self._location / key)
 
 
 def read_lease(location: Location) -> dict[str, Any] | None:
