@@ -6,7 +6,8 @@ from threadpoolctl import threadpool_limits
 
 import blscore
 import blsflow
-from blscore import build_design  # loads every BLAS, so that the limit reaches them all
+from blscore import build_design  # noqa: F401  (loads every BLAS, so that the limit reaches them all)
+from blsflow._trial._process import warm_up
 
 settings.register_profile(
     "seeded",
@@ -27,10 +28,8 @@ def pytest_xdist_setupnodes():
     """Compile once here, and not in each of the many processes that the tests start."""
     for package in blscore, blsflow:
         compileall.compile_dir(package.__path__[0], quiet=2)
-    space = blscore.PolynomialSpace([{"low": 0, "high": 1}] * 2, 4)
-    build_design(space, "s-bls", rng=0)
-    build_design(space, "x-bls", effort=5, rng=0)
-    build_design(blscore.PolynomialSpace({"low": 0, "high": 1}, 3), "bls", rng=0)
+    for method in "s-bls", "x-bls":
+        warm_up(method)
 
 
 def pytest_collection_modifyitems(items):
