@@ -1,30 +1,38 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n 4 --dist loadgroup
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-all lint docs bench
 
-demo: .venv/installed
+demo: .venv/product
 	$(BIN)/bls run quickstart
 
-test: .venv/installed
-	$(BIN)/python -m pytest -n 4 --dist loadgroup
+test: .venv/tools
+	$(PYTEST) -m "not slow"
 
-lint: .venv/installed
+test-all: test
+	$(PYTEST) -m slow
+
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-docs: .venv/installed
+docs: .venv/tools
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/installed
+bench: .venv/product
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python benchmarks/speed.py
 
-.venv/installed: pyproject.toml
+.venv/product: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blscore needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/tools: .venv/product
 	@# s3fs pins botocore. Unless the matching boto3 comes next, pip searches for it for minutes.
 	$(BIN)/python -m pip install --quiet s3fs
 	$(BIN)/python -m pip install --quiet "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"

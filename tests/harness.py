@@ -110,10 +110,10 @@ def local_s3():
         server.stop()
 
 
-def workers_of(driver):
-    """Of `bls run`, they are the children of the process that forks them."""
+def runners_of(driver):
+    """Of `bls run`, they are the children of its fork server."""
     return [
-        worker for child in psutil.Process(driver.pid).children() for worker in child.children()
+        runner for child in psutil.Process(driver.pid).children() for runner in child.children()
     ]
 
 

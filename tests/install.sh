@@ -1,15 +1,30 @@
 #!/usr/bin/env bash
 # Install into an empty environment, and use the product from outside the checkout.
 #
-#   tests/install.sh wheel | git | lowest
+#   tests/install.sh wheel | git | lowest | newest
 #
-# `git` installs the last commit. `lowest` takes the oldest dependencies that pyproject.toml
-# allows, and also runs the tests.
+# `git` installs the last commit. `lowest` takes the oldest dependencies that pyproject.toml allows,
+# and `newest` the newest Python here. Both also run the tests that depend most on versions.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
+
+newest_python() {
+    shopt -s nullglob
+    for each in "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.*/bin/python3 /usr{,/local}/bin/python3.?? python3; do
+        echo "$("$each" -c 'import platform; print(platform.python_version())') $each"
+    done | sort -V | tail -n 1 | cut -d ' ' -f 2-
+}
+
+run_tests() {
+    rm -r source/blscore source/workflows
+    (cd source && pytest -q -n 2 -m "not slow" tests/flow/{code,runner,test_formats.py} tests/core/spellings \
+        tests/flow/store/test_damage.py -k "not s3 and not lease")
+}
+
+[ "${1:-}" != newest ] || PYTHON=${PYTHON:-$(newest_python)}
 "${PYTHON:-python3}" -m venv env
 export PATH=$work/env/bin:$PATH
 
@@ -21,12 +36,12 @@ case ${1:-} in
     git) pip install --quiet "git+file://$checkout" ;;
     lowest)
         grep -oE '"[a-z][a-z0-9-]*(\[[a-z,]+\])?>=[0-9.]+"' source/pyproject.toml |
-            sed -E 's/"//g; s/\[.*\]//; s/>=/==/' | grep -v setuptools >lowest.txt
-        pip install --quiet --constraint lowest.txt "./source[dev]"
-        rm -r source/blscore source/workflows
-        (cd source && pytest -q tests)
+            sed -E 's/"//g; s/\[.*\]//; s/>=/==/' | grep -vE 'setuptools|pytest|hypothesis' >lowest.txt
+        pip install --quiet --constraint lowest.txt ./source pytest pytest-xdist hypothesis
+        run_tests
         ;;
-    *) echo "usage: $0 wheel | git | lowest" >&2; exit 2 ;;
+    newest) pip install --quiet ./source pytest pytest-xdist hypothesis && run_tests ;;
+    *) echo "usage: $0 wheel | git | lowest | newest" >&2; exit 2 ;;
 esac
 rm -rf source
 
@@ -42,8 +57,14 @@ bls fit problem.toml results.csv
 printf 'x\n3\n' >new.csv
 bls predict model.npz new.csv | awk -F, 'NR == 2 { near = ($2 - 9) ^ 2 < 1e-18 } END { exit !near }'
 
-if [ "$1" != lowest ]; then
-    printf 'scheduler = "slurm"\ncores = 1\nmemory = "1GB"\n' >cluster.toml
-    { bls run quickstart --cluster cluster.toml 2>&1 || true; } | grep -F '[cluster]'
-fi
-echo "The $1 install works."
+python - <<'PYTHON'
+import math
+import blscore
+
+model = blscore.learn(lambda x: x[:, 0] * math.e ** x[:, 1], [{"low": 0, "high": 1}] * 2, budget=30, rng=0)
+assert abs(model.surrogate.mean - (math.e - 1) / 2) < 1e-4
+PYTHON
+
+printf 'scheduler = "slurm"\ncores = 1\nmemory = "1GB"\n' >cluster.toml
+{ bls run quickstart --cluster cluster.toml 2>&1 || true; } | grep -F '[cluster]'
+echo "The $1 install works, with $(python --version)."

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # A one-node Slurm on loopback, from Debian's packages, for tests/flow/cluster/test_slurm.py. Needs root.
 #
-#   tests/slurm.sh start && eval "$(tests/slurm.sh env)" && make test; tests/slurm.sh stop
+#   tests/slurm.sh start && eval "$(tests/slurm.sh env)" && make test-all; tests/slurm.sh stop
 #
 # It has its own configuration, ports and munge key, and leaves any real installation alone.
 set -euo pipefail

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import blscore
-from blsflow._trial._version import PACKAGE_FOLDERS, source_digest
+from blsflow._runner._version import PACKAGE_FOLDERS, source_digest
 
 FOLDERS = {
     ".".join(file.parent.relative_to(root.parent).parts): file.parent
@@ -80,13 +80,14 @@ def test_the_workflow_names_only_public_attributes_of_the_core():
 def test_help_and_workers_import_nothing_that_they_do_not_need():
     assert "numpy" not in modules_after("from blsflow._cli import main; main(['--help'])")
     assert "scipy" not in modules_after("from blsflow._cli import main; main(['list'])")
-    on_a_worker = modules_after("import blsflow._trial")
-    assert "threadpoolctl" in on_a_worker
+    assert "numpy" not in modules_after("import blsflow._runner")
+    in_a_runner = modules_after("import blsflow._trial")
+    assert "threadpoolctl" in in_a_runner
     store = str(Path(__file__).parent / "formats" / "store-1-inputs.zarr")
     for_status = modules_after(f"from blsflow._cli import main; main(['status', {store!r}])")
     assert "zarr" in for_status
     assert not for_status & {"scipy.stats", "dask", "numba", "distributed", "matplotlib"}
-    assert not on_a_worker & {"xarray", "zarr", "pandas", "matplotlib", "blsflow._study"}
+    assert not in_a_runner & {"xarray", "zarr", "pandas", "matplotlib", "blsflow._study"}
 
 
 def test_the_workers_digest_sees_a_change_in_any_folder(tmp_path):

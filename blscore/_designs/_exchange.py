@@ -8,7 +8,8 @@ import numpy as np
 
 from .._arguments import Floats, Ints
 from .._fits import z_of_rows
-from ._pool import Pool, Singles
+from .._singles import Singles, product
+from ._pool import Pool
 from ._swaps import improve
 
 _POLISH = 8  # swaps for each basis function that go into lowering Z, once no point can go
@@ -90,5 +91,5 @@ def _by_coherence(rows: Floats, floor: int, fixed: int) -> Ints:
 def _coherence(rows: Singles, others: Singles) -> Singles:
     """Σ_j (row · other_j)² for each row, by the smaller of two products."""
     if len(others) < others.shape[1]:
-        return np.square(rows @ others.T).sum(axis=1)
+        return np.square(product(rows, others.T)).sum(axis=1)
     return np.einsum("ij,ij->i", rows @ (others.T @ others), rows)

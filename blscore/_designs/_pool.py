@@ -1,12 +1,10 @@
 """Which pairs of points an exchange looks at. In a large space, a table of all is too slow."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._arguments import Floats, Ints
 from .._jit import kernel
-
-Singles = NDArray[np.float32]
+from .._singles import Singles, product
 
 _MAX_PAIRS = 4_000_000  # beyond this, each round sees a random part of the pool
 LARGE = 160  # the m from which the table holds only a shortlist
@@ -68,7 +66,7 @@ def _shortlist(pool: Singles, k: int, fixed: int, diagonals: Floats) -> Ints:
 def pair_table(leaving: Singles, entering: Singles, diagonals: Singles) -> Singles:
     """aᵀRb, for each barrier."""
     scaled = (leaving * diagonals[:, None]).reshape(2 * len(leaving), -1)
-    return (scaled @ entering.T).reshape(2, len(leaving), -1)
+    return product(scaled, entering.T).reshape(2, len(leaving), -1)
 
 
 @kernel(reorder=True)

@@ -18,7 +18,8 @@ from scipy.linalg import lapack
 
 from .._arguments import Floats, Ints
 from .._jit import kernel
-from ._pool import LARGE, Pool, Singles, movable_rows, pair_table
+from .._singles import Singles, product
+from ._pool import LARGE, Pool, movable_rows, pair_table
 from ._progress import report
 
 _LOG_MARGINS = math.log(0.001), math.log(0.15)
@@ -108,7 +109,8 @@ def _round(pool: Singles, k: int, fixed: int, diagonals: Floats, steps: int) -> 
         cores = np.linalg.inv(cores)
         left[:, rank : rank + 2], right[:, rank : rank + 2] = solved, cores @ solved
         by_row[:, 1] = cross[:, slot]
-        by_row[:, 0] = cross[:, slot] = [pool @ each for each in solved[:, 0].astype(np.float32)]
+        entering = solved[:, 0].astype(np.float32)
+        by_row[:, 0] = cross[:, slot] = [product(pool, each) for each in entering]
         changes = cores.astype(np.float32) @ by_row
         leverages -= (changes * by_row).sum(axis=1)
         by_slot = np.ascontiguousarray(changes[:, :, slots])

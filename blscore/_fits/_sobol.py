@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._arguments import Floats, Ints
+from .._singles import product
 from ._accuracy import Doubt, units_of
 from ._display import MOST_ROWS, Share, html_table
 
@@ -39,8 +40,8 @@ class Shares:
         self._totals = self._parts.sum(axis=1, keepdims=True)
         # A variance at the level of rounding is none, and its shares would be noise.
         self._is_constant = self._totals[0, 0] <= 1e-28 * parts[0].sum(axis=0)
-        self._touches = members @ self._involves.T > 0
-        self._within = ~members @ self._involves.T == 0
+        self._touches = product(members, self._involves.T) > 0
+        self._within = product(~members, self._involves.T) == 0
 
     @functools.cached_property
     def first(self) -> Floats:
@@ -56,7 +57,7 @@ class Shares:
         rows, others = [], (~self._members).astype(np.float32)
         for group, outside in enumerate(others):
             terms = np.flatnonzero(self._touches[group] & ~self._within[group])
-            is_in_pair = others @ (self._involves[terms] * outside).T == 0
+            is_in_pair = product(others, (self._involves[terms] * outside).T) == 0
             shares = self._of((is_in_pair & ~self._within[:, terms]) @ self._parts[:, terms])
             shares[:, group] = 0
             rows.append(shares)

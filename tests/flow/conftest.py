@@ -15,11 +15,23 @@ RARE_DIAGNOSTICS = {
 
 
 @pytest.fixture(scope="session")
-def client():
+def lasting_client():
     """Two real worker processes, which live through all tests as a user's cluster would."""
     with dask.config.set(RARE_DIAGNOSTICS):
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
     with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def client(lasting_client):
+    return lasting_client
+
+
+@pytest.fixture
+def cold_client():
+    """One new worker of four threads, with Dask's defaults."""
+    with Client(n_workers=1, threads_per_worker=4, **LOOPBACK) as client:
         yield client
 
 

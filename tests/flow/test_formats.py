@@ -66,7 +66,6 @@ def test_a_surrogate_of_format_1_with_a_misread_shift_opens_and_says_so(tmp_path
         np.testing.assert_allclose(blscore.load(tmp_path / "again.npz")([1.1, 4.1]), [1.21, 16.81])
 
 
-@pytest.mark.skipif(not hasattr(stats, "truncate"), reason="needs scipy 1.15")
 def test_a_surrogate_of_format_2_opens_whole():
     """It was fitted to log10(rate) + depth + count, and does not depend on its two data columns."""
     surrogate = blscore.load(FORMATS / "surrogate-2.npz")

@@ -27,9 +27,10 @@ def growth(x):
     ],
     ids=["kink", "step"],
 )
-def test_a_corner_that_the_first_points_miss_is_found(f, law, mean):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_corner_that_the_first_points_miss_is_found(f, law, mean, seed):
     with pytest.warns(bls.BlsWarning, match="was not reached"):
-        result = bls.approximate(f, [law] * 2, tolerance=0.01, budget=200, rng=0)
+        result = bls.approximate(f, [law] * 2, tolerance=0.01, budget=200, rng=seed)
     assert not result.converged
     assert result.error > 0.01
     assert result.surrogate.mean == pytest.approx(mean, abs=0.03)
@@ -51,12 +52,13 @@ def test_a_budget_alone_is_spent(budget):
     )
 
 
-def test_a_failing_edge_is_named_and_avoided():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_failing_edge_is_named_and_avoided(seed):
     def f(x):
         return np.where(x[:, 0] > 0.97, np.nan, growth(x))
 
     with pytest.warns(bls.BlsWarning, match=r"gave NaN.* with x1 ≥ 0\.9[789]"):
-        result = bls.approximate(f, [UNIT] * 2, budget=300, rng=0)
+        result = bls.approximate(f, [UNIT] * 2, budget=300, rng=seed)
     assert result.surrogate.mean == pytest.approx((np.e - 1) ** 2, abs=1e-4)
     assert result.surrogate.z <= 0.9
     assert np.isnan(result.values).sum() < 20

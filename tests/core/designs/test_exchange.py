@@ -1,3 +1,4 @@
+import ctypes
 import itertools
 
 import numpy as np
@@ -94,3 +95,27 @@ def test_a_table_of_all_pairs_is_not_made_for_a_long_list_of_old_runs():
     design = bls.build_design(space, keep=old, budget=50_005, effort=5, rng=1)
     np.testing.assert_array_equal(design.points[:-5], old)
     assert design.z == pytest.approx(z_of(space, design.points))
+
+
+@pytest.mark.parametrize("n", [30, 31])
+def test_what_lies_on_the_stack_neither_warns_nor_changes_a_design(n):
+    """Five columns, and 4k + 2 or 4k + 3 rows, is where OpenBLAS with AVX-512 reads from there."""
+
+    class SignallingNans(ctypes.Structure):
+        _fields_ = [("words", ctypes.c_uint32 * 20_000)]
+
+    litter, call = SignallingNans(), ctypes.CDLL(None).getpid
+    litter.words[:], call.argtypes = [0x7FA00000] * 20_000, [SignallingNans]
+
+    class Littering(np.ndarray):
+        def __matmul__(self, other):
+            left, right = np.asarray(self), np.asarray(other)
+            call(litter)  # passed by value, so it stays behind on the stack
+            return left @ right
+
+    pool = (unit_rows(n, 5, 0) / np.sqrt(8)).astype(np.float32)
+    spectrum, vectors = np.linalg.eigh(pool[:8].T @ pool[:8])
+    pool, diagonals = pool @ vectors, 1 / (spectrum - [[spectrum[0] - 0.1], [spectrum[-1] + 0.1]])
+    clean, swaps = _round(pool, 8, 0, diagonals, 20)
+    assert swaps > 0
+    np.testing.assert_array_equal(_round(pool.view(Littering), 8, 0, diagonals, 20)[0], clean)

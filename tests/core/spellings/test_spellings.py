@@ -10,8 +10,6 @@ from scipy import integrate, stats
 
 import blscore as bls
 
-needs_new_scipy = pytest.mark.skipif(not hasattr(stats, "truncate"), reason="needs scipy 1.15")
-
 
 def fitted(inputs, f=lambda x: x[:, 0], degree=3, **options):
     design = bls.build_design(bls.PolynomialSpace(inputs, degree, **options), "c-bls", rng=0)
@@ -142,7 +140,6 @@ NEW = {
 }
 
 
-@needs_new_scipy
 @pytest.mark.parametrize("name", NEW)
 def test_scipys_newer_distributions_work_and_are_saved(name, tmp_path):
     variable = NEW[name]()
@@ -153,7 +150,6 @@ def test_scipys_newer_distributions_work_and_are_saved(name, tmp_path):
     assert stats.kstest(draws, variable.cdf).pvalue > 1e-3
 
 
-@needs_new_scipy
 def test_a_newer_distribution_that_cannot_be_saved_says_so_at_once():
     class Ramp:
         __make_distribution_version__ = "1.16.0"

@@ -149,7 +149,6 @@ def test_an_error_estimate_from_few_spare_runs_is_never_bare(bls):
     assert "means little" not in through_a_table(bls, lambda t: np.cos(9 * t.x), "--budget", 20)[1]
 
 
-@pytest.mark.skipif(not hasattr(stats, "truncate"), reason="needs scipy 1.15")
 def test_newer_spellings_work_in_a_study_and_in_the_file_that_its_report_gives(run):
     inputs = {
         "a": stats.truncate(stats.Normal(), -1, 2),

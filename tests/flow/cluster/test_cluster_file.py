@@ -32,7 +32,7 @@ def test_the_driver_script_passes_awkward_names_as_text(bls, scheduler, lines):
     assert status == 0
     assert set(lines) <= set(script.splitlines())
     received = json.loads(subprocess.check_output(["bash", "-c", script]))
-    assert received[2:] == ["run", "--cluster=a cluster.toml", f"--output={store}", "--", study]
+    assert received[3:] == ["run", "--cluster=a cluster.toml", f"--output={store}", "--", study]
     assert set(Path().iterdir()) == before
 
 

@@ -8,7 +8,6 @@ from harness import write_study
 
 from blsflow._cluster import _schedulers
 from blsflow._cluster._schedulers import SYSTEMS, QueuedJob
-from blsflow._dispatch._deaths import Death
 
 
 @pytest.fixture
@@ -84,6 +83,16 @@ def test_walltimes_are_read_in_each_notation(scheduler, text, seconds):
     assert _schedulers.walltime_seconds(scheduler, text) == seconds
 
 
-def test_only_a_death_in_a_fresh_job_counts():
-    assert Death(25, was_fresh=False).strike(40, 70) == 0
-    assert Death(5, was_fresh=True).strike(40, 70) < Death(66, was_fresh=True).strike(40, 70)
+@pytest.mark.parametrize(("setup", "folder"), [("true", "."), ("cd ..", "away")])
+def test_a_pbs_worker_leaves_the_home_folder_for_the_drivers(setup, folder, program, bls, tmp_path):
+    """PBS starts the script at home. This queue does so too, and then refuses the job."""
+    home = Path("away/home").resolve()
+    home.mkdir(parents=True)
+    program("python", f"pwd > {tmp_path}/started-in")
+    program("qsub", f'cd {home} && HOME={home} bash "$1"; exit 1')
+    Path("c.toml").write_text(
+        f'scheduler = "pbs"\ncores = 1\nmemory = "1GB"\nhost = "127.0.0.1"\nsetup = "{setup}"\n'
+        f'python = "{tmp_path}/python"'
+    )
+    assert bls("run", write_study(), "--cluster", "c.toml")[0] == 2
+    assert Path(Path("started-in").read_text().strip()).samefile(folder)

@@ -129,3 +129,19 @@ def test_a_jobs_end_never_counts_against_a_trial_that_fits_a_fresh_one(bls):
     cluster = write_cluster('jobs = 2\nwalltime = "0:05"')
     status, _, err = bls("run", "study.toml", "--cluster", cluster)
     assert (status, count_done("small.zarr"), "has ended" in err) == (0, 5, True), err
+
+
+def test_a_submitted_study_may_call_srun_whatever_memory_option_its_driver_has(bls):
+    """And no file in the folder that both jobs start in is taken for a module."""
+    Path("numbers.py").write_text("raise SystemExit(9)")
+    Path("code").mkdir()
+    model = write_model(
+        "import subprocess\nsubprocess.run(['srun', '-n1', 'true'], check=True)\nreturn x[:, 0]",
+        "code/model.py",
+    )
+    write_study(function=model, problem="n_test = 0", degree=1, method="'owls'", trials=2)
+    cluster = write_cluster('directives = ["--mem-per-cpu=500M"]\n[driver]\ndirectives = []')
+    status, out, _ = bls("submit", "study.toml", "--cluster", cluster)
+    assert status == 0
+    wait_until(lambda: out.strip() not in jobs())
+    assert count_done("small.zarr") == 2, blsflow.failures("small.zarr").message.tolist()

@@ -10,9 +10,9 @@ from harness import (
     assert_same_values,
     count_done,
     is_alive,
+    runners_of,
     started,
     wait_until,
-    workers_of,
     write_model,
     write_study,
 )
@@ -129,7 +129,7 @@ def test_a_run_survives_every_kind_of_interruption(run, bls):
                     c for p in (psutil.Process(driver.pid), *children) for c in p.net_connections()
                 ]
                 assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-                workers_of(driver)[0].kill()
+                runners_of(driver)[0].kill()
             stored = count_done("small.zarr")
             (os.killpg if sign == signal.SIGINT else os.kill)(driver.pid, sign)
             _, err = driver.communicate(timeout=60)  # ends once no worker holds the pipes

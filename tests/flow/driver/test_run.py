@@ -7,17 +7,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from harness import assert_same_values, started, write_model, write_study
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import blscore
 import blsflow
 from blsflow import Study
 from blsflow._dispatch import _cost
-from blsflow._driver._batches import _divide
 from blsflow._study import checked_study
-from blsflow._trial import Experiment, Segment
+from blsflow._trial import Experiment
 
 UNIFORM = stats.uniform(-1, 2)
 
@@ -46,7 +43,7 @@ def test_cohorts_store_what_single_trials_give_and_share_their_time(run):
     assert results.seconds.min() > 0
 
 
-def test_forked_workers_do_not_share_numpys_global_stream():
+def test_runners_do_not_share_numpys_global_stream():
     body = "time.sleep(0.1)\nreturn np.random.standard_normal() * (len(x) == 1000) + 0 * x[:, 0]"
     study = write_study(function=write_model(body), trials=12, degree=[1], method=["owls"])
     with started("run", study, "--workers", 2) as driver:
@@ -204,7 +201,8 @@ def split_early(monkeypatch):
 def count_pieces(client):
     def count(dask_scheduler):
         return sum(
-            "search_piece" in str(t[0]) and t[2] == "memory" for t in dask_scheduler.transition_log
+            str(t[0]).startswith("piece-") and t[2] == "memory"
+            for t in dask_scheduler.transition_log
         )
 
     return client.run_on_scheduler(count)
@@ -243,13 +241,3 @@ def test_a_split_search_takes_an_own_basis_along(run):
         write_study(problem=f"basis = '{basis}'", degree=2, method="'bls'", trials=1)
     )
     assert run(study).z.item() == blsflow.replay(study, 0).design.z
-
-
-@given(st.lists(st.integers(0, 40), min_size=1, max_size=30))
-def test_dividing_a_batch_keeps_each_trial_once(lengths):
-    segments = [Segment(cell, {}, np.arange(n)) for cell, n in enumerate(lengths)]
-    parts = _divide(segments)
-    listed = [(each.cell, trial) for part in parts for each in part for trial in each.trials]
-    assert listed == [(each.cell, trial) for each in segments for trial in each.trials]
-    assert all(part and all(len(each.trials) for each in part) for part in parts)
-    assert len(parts) > 1 or sum(lengths) < 2

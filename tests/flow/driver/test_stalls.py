@@ -15,9 +15,9 @@ from harness import (
     assert_same_values,
     count_done,
     is_alive,
+    runners_of,
     started,
     wait_until,
-    workers_of,
     write_model,
     write_study,
 )
@@ -85,7 +85,7 @@ def test_memory_that_one_trial_used_up_costs_no_other():
         assert blsflow.run(study, "out.zarr", workers=1).status.sum() == 29 + 2
 
 
-def test_worker_ttl_is_named_and_no_trial_is_blamed_for_it(run, bls):
+def test_a_model_that_holds_the_gil_does_not_silence_its_worker(run, bls):
     write_study(function=model_that(HOLD_THE_GIL.format(15)), **SETTINGS)
     with (
         dask.config.set({"distributed.scheduler.worker-ttl": "5s"}),
@@ -94,7 +94,8 @@ def test_worker_ttl_is_named_and_no_trial_is_blamed_for_it(run, bls):
     ):
         own.write_scheduler_file("scheduler.json")
         status, _, err = bls("run", "study.toml", "--scheduler-file", "scheduler.json")
-    assert (status, "worker-ttl" in err) == (0, True)
+        events = [what for _, what in own.get_events("scheduler") if "ttl" in str(what)]
+    assert (status, events) == (0, []), err
     assert_same_values(blsflow.open_results("small.zarr"), without_faults(run))
     Path("scheduler.json").write_text(json.dumps([]))
     assert (
@@ -103,14 +104,14 @@ def test_worker_ttl_is_named_and_no_trial_is_blamed_for_it(run, bls):
     )
 
 
-def test_a_local_worker_that_is_killed_again_while_it_restarts_is_replaced():
+def test_a_runner_that_is_killed_again_while_it_restarts_is_replaced():
     slow, killed = Path("slow").resolve(), set()
     slow.touch()
     model = write_model(f"time.sleep(0.1 * os.path.exists({str(slow)!r}))\nreturn x[:, 0]")
     study = write_study(function=model, trials=300, method=["owls"])
 
     def kill_a_new_worker(driver):
-        for child in workers_of(driver):
+        for child in runners_of(driver):
             with contextlib.suppress(psutil.Error):
                 if child.pid not in killed:
                     child.kill()

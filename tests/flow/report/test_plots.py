@@ -3,6 +3,7 @@
 import matplotlib
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import stats
@@ -54,6 +55,14 @@ def test_strategy_selects_a_method_whatever_is_done_to_the_dataset(results):
         assert each.n.sel(strategy="s-bls").mean() == expected
     assert blsflow.summarize(results).n_mean.sel(strategy="s-bls").mean() == pytest.approx(expected)
     assert results.stack(cell=["method", "delta"]).sizes["cell"] == 6
+
+
+def test_results_can_be_chunked_and_copied(results):
+    expected = results.n.sel(strategy="s-bls").mean()
+    assert results.chunk("auto").n.sel(strategy="s-bls").mean().compute() == expected
+    assert blsflow.summarize(results).chunk("auto").chunks
+    results.to_netcdf("copy.nc")
+    assert xr.load_dataset("copy.nc").n.sel(strategy="s-bls").mean() == expected
 
 
 def test_the_overview_has_each_cells_medians(results):

@@ -151,3 +151,19 @@ def test_the_ranks_of_an_interval_are_those_of_scipy_stats(level):
     np.testing.assert_array_equal(
         binomial_quantile(level, n, chances), stats.binom.ppf(level, n, chances)
     )
+
+
+@pytest.mark.parametrize(
+    ("of", "level", "rule", "least"),
+    [
+        ("z_mean", None, "proved", 200),
+        ("z_mean", None, "calibrated", 200),
+        ("z", 0.5, "calibrated", 50),
+    ],
+)
+def test_failed_trials_do_not_count_toward_the_least_number(of, level, rule, least):
+    precision, values = Precision(of, level, 0.1, 0.95, rule), np.full(1000, np.nan)
+    values[: least - 1] = np.linspace(1, 1.001, least - 1)
+    assert not precision.is_met(values)
+    values[-1] = 1
+    assert precision.is_met(values)

@@ -1,5 +1,6 @@
 """Stores that were damaged, copied, zipped, taken over, or are out of the workers' sight."""
 
+import inspect
 import json
 import ntpath
 import os
@@ -13,10 +14,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from harness import assert_same_values, local_s3, started, write_model, write_study
+from zarr.buffer import default_buffer_prototype
+from zarr.core import codec_pipeline
+from zarr.core.sync import sync
 
 import blscore
 import blsflow
+from blsflow._store._guarded import GuardedStore
 from blsflow._store._location import Location, local_path, relative_key
 from blsflow._store._lock import LEASE, WriterLock
 
@@ -222,3 +228,45 @@ def test_a_renewal_that_lands_late_does_not_win_the_store_back(
         else:
             first.check()
     assert (location.files() == []) != is_taken_over
+
+
+def test_no_way_into_the_store_passes_its_guard():
+    """Whatever this version of zarr offers, synchronous or not."""
+    inner = zarr.storage.MemoryStore()
+    zarr.create_array(inner, name="a", data=np.arange(1.0, 5), fill_value=0)
+    buffers = default_buffer_prototype()
+    junk, before = buffers.buffer.from_bytes(b"junk"), sync(inner.get("a/c/0", buffers))
+
+    def refuse(key):
+        raise PermissionError(key)
+
+    def called(name, *arguments, **options):
+        result = getattr(store, name)(*arguments, **options)
+        return sync(result) if inspect.isawaitable(result) else result
+
+    store = GuardedStore(inner, refuse)
+    writes = {"set": ("a/c/0", junk), "set_if_not_exists": ("b", junk), "delete": ("a/c/0",)}
+    writes |= {
+        "set_sync": writes["set"],
+        "delete_sync": ("a/c/0",),
+        "delete_dir": ("a",),
+        "clear": (),
+    }
+    for name in writes.keys() & dir(store):
+        with pytest.raises(PermissionError):
+            called(name, *writes[name])
+    assert sync(inner.get("a/c/0", buffers)) == before
+    sync(inner.set("a/c/0", junk))
+    for name in {"get", "get_sync"} & set(dir(store)):
+        assert called(name, "a/c/0", prototype=buffers) is None
+    assert called("get_partial_values", buffers, [("a/c/0", None)]) == [None]
+
+
+@pytest.mark.skipif(not hasattr(codec_pipeline, "FusedCodecPipeline"), reason="needs a newer zarr")
+def test_damage_is_found_and_mended_through_zarrs_synchronous_pipeline(run):
+    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
+        whole = run(write_study())
+        cut("out.zarr/n/c/0/0/0")
+        with pytest.warns(blscore.BlsWarning, match="lost values"):
+            blsflow.open_results("out.zarr")
+        assert_same_values(run("study.toml"), whole)

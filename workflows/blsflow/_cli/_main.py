@@ -8,7 +8,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import blscore
@@ -28,12 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)  # collecting the imported libraries at exit takes a second
     try:
-        if argv is None and _starts_local_workers(arguments):
-            from .._spawning import HeadStart
-
-            HeadStart.begin()
         module, name = arguments.handler.split(":")
-        with interrupted_by_signals(), warnings.catch_warnings():
+        with interrupted_by_signals(), _head_start(arguments), warnings.catch_warnings():
             warnings.filterwarnings("default", category=UserWarning)
             warnings.showwarning = _show_warning
             status = getattr(importlib.import_module(f".{module}", __package__), name)(arguments)
@@ -52,9 +48,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _starts_local_workers(arguments: argparse.Namespace) -> bool:
+@contextlib.contextmanager
+def _head_start(arguments: argparse.Namespace) -> Iterator[None]:
+    """Runners for local workers, whose libraries load while the driver's own do."""
     elsewhere = "scheduler", "scheduler_file", "cluster", "dry_run"
-    return arguments.command == "run" and not any(getattr(arguments, name) for name in elsewhere)
+    arguments.runners = None
+    with contextlib.ExitStack() as stack:
+        if arguments.command == "run" and not any(getattr(arguments, name) for name in elsewhere):
+            from .._runner import Runners
+
+            arguments.runners = stack.enter_context(contextlib.closing(Runners(is_own=True)))
+            arguments.runners.preload("blsflow._preload")
+        yield
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

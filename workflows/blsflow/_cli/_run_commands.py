@@ -31,6 +31,7 @@ def run(arguments: Namespace) -> int:
         scheduler_file=arguments.scheduler_file,
         cluster=arguments.cluster,
         dashboard=arguments.dashboard,
+        runners=arguments.runners,
     ) as workers:
         for study, location in studies:
             say(printable(study.recipe.spaces.in_words()))

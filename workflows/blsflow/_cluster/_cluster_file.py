@@ -77,7 +77,7 @@ class ClusterFile:
             "memory": job.get("memory", "1GB"),  # if it is left out, so is its line
             "job_directives_skip": ["--mem="] if _states_memory(job) else [],
             "job_name": name,
-            "python": shlex.quote(self.python),
+            "python": f"{shlex.quote(self.python)} -P",  # or the user's files would hide modules
             "job_script_prologue": self.setup,
             "job_extra_directives": [
                 *(line.format(f'"{log}"') for line in self.system.log_directives),

@@ -20,7 +20,6 @@ from distributed import Client, LocalCluster, Security
 from .._errors import InputError, RunError
 from .._progress import duration, say
 from .._signals import interrupted_by_signals, signals_held
-from .._spawning import ALLOCATOR
 from ._cluster_file import ClusterFile
 from ._schedulers import QueuedJob, RefusalError, cancel_job, listed_jobs, submit_script
 
@@ -135,9 +134,9 @@ class JobQueue:
 
     def _top_up(self) -> None:
         options = self._file.job_options(self._file.worker, "bls-worker")
-        exports = [f"export {name}={value}" for name, value in ALLOCATOR.items()]
-        exports.append("export DASK_DISTRIBUTED__WORKER__DAEMON=False")
-        options["job_script_prologue"] = [*exports, *options["job_script_prologue"]]
+        if self._file.system.starts_at_home:  # unless `setup` has gone somewhere on purpose
+            move = f'[ ! . -ef "$HOME" ] || cd {shlex.quote(str(Path.cwd()))}'
+            options["job_script_prologue"] = [*options["job_script_prologue"], move]
         while len(self._jobs) < self._file.jobs:
             name = f"job{next(self._numbers)}"
             job = self._job_class(
@@ -180,7 +179,7 @@ def driver_job(file: ClusterFile, arguments: list[str]) -> Any:
     lines = [
         *file.setup,
         f"cd {shlex.quote(str(Path.cwd()))} || exit 1",
-        f"exec {shlex.join([file.python, '-m', 'blsflow', *arguments])}",
+        f"exec {shlex.join([file.python, '-P', '-m', 'blsflow', *arguments])}",
     ]
 
     def job_script(job: Any) -> str:

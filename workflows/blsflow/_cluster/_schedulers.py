@@ -13,6 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 _PATIENCE = 120  # seconds for a command
+# Inside a job, these describe that job. sbatch would hand them on to the next one.
+_OF_THIS_JOB = ("SLURM_", "SLURMD_", "SRUN_", "PMI_", "PMIX_")
+_USERS_SETTINGS = {
+    *("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "SLURM_CLUSTERS", "SLURM_ACCOUNT"),
+    *("SLURM_MPI_TYPE", "SLURM_HINT", "SLURM_EXPORT_ENV", "SLURM_TIME_FORMAT"),
+}
 
 
 class System(NamedTuple):
@@ -24,6 +30,7 @@ class System(NamedTuple):
     list_jobs: tuple[str, ...]
     log_directives: tuple[str, ...]  # {} is the quoted log path
     log_name: str
+    starts_at_home: bool = False  # and not in the folder that it was submitted from
 
 
 _BARE_NUMBER = r"^\s*(?P<id>\d+)(?:;(?P<cluster>\S+))?\s*$"
@@ -50,6 +57,7 @@ SYSTEMS = {
         list_jobs=("qstat",),
         log_directives=("-o {}", "-j oe"),
         log_name="",
+        starts_at_home=True,
     ),
     "sge": System(
         job_class="SGEJob",
@@ -139,7 +147,12 @@ def _on(cluster: str | None) -> list[str]:
 
 def _call(command: list[str], given: str = "") -> subprocess.CompletedProcess[str]:
     """Out of reach of the terminal's signals, and of the filters that a user sets for squeue."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    dropped = ("SQUEUE_", "SCANCEL_", *(_OF_THIS_JOB if "SLURM_JOB_ID" in os.environ else ()))
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(dropped) or name in _USERS_SETTINGS or name.startswith("PMIX_MCA_")
+    }
     return subprocess.run(
         command,
         input=given,

@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import json
 import logging
+import math
 import os
 import time
 from pathlib import Path
@@ -11,44 +12,38 @@ from typing import Any
 
 import dask.config
 import dask.system
-import psutil
-from distributed import Client, LocalCluster, Status
+from distributed import Client, LocalCluster
 
 from .. import _values
 from .._errors import InputError, RunError
 from .._files import read_text
 from .._progress import duration, say
-from .._spawning import (
-    ALLOCATOR,
-    HeadStart,
-    deaf_to_ctrl_c,
-    main_not_imported_again,
-    restored_environment,
-)
+from .._runner import Runners, require_version, serving, version
 from ._cluster_file import read_cluster_file
 from ._job_queue import JobQueue
 
 MAX_LOCAL_WORKERS = 1024
-_FIRST_NOTICE_SECONDS = 30.0
-_REVIVAL_SECONDS, _MOST_LOCAL_WAIT_SECONDS = 3.0, 300.0
+_FIRST_NOTICE_SECONDS, _CENSUS_SECONDS = 30.0, 2.0
 _FILE_SECONDS = 10.0  # for a scheduler that was started a moment ago to write its file
 
 _CONFIG = {
-    "distributed.scheduler.allowed-failures": 0,  # Batches retries, and knows whom to blame
-    "distributed.scheduler.worker-ttl": None,  # a simulator may hold the GIL for hours
+    "distributed.scheduler.allowed-failures": 0,  # the window retries, and knows whom to blame
+    "distributed.scheduler.worker-ttl": None,  # after Ctrl-Z, every worker would seem lost
     "distributed.worker.profile.enabled": False,
-    "distributed.worker.daemon": False,  # so that a simulator may start processes
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.admin.tick.interval": "200ms",
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.worker.memory.monitor-interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.nanny.pre-spawn-environ": ALLOCATOR,
 }
 
 
 class Workers(contextlib.ExitStack):
-    """Starts nothing until `client` is needed, and stops only what it started."""
+    """Starts nothing until `client` is needed, and stops only what it started.
+
+    Local workers are the threads of one Dask worker in this process, since their `runners` do the
+    work.
+    """
 
     def __init__(
         self,
@@ -59,6 +54,7 @@ class Workers(contextlib.ExitStack):
         scheduler_file: str | None = None,
         cluster: str | os.PathLike[str] | None = None,
         dashboard: bool = False,
+        runners: Runners | None = None,
     ) -> None:
         super().__init__()
         given = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
@@ -76,8 +72,9 @@ class Workers(contextlib.ExitStack):
         self._scheduler_file, self._has_dashboard = scheduler_file, dashboard
         self._queue = None if cluster is None else JobQueue(read_cluster_file(Path(cluster)))
         self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
-        self._local: LocalCluster | None = None
-        self._revived = time.monotonic()
+        self._runners = runners or Runners(is_own=True)
+        self._threads_of: dict[str, int] = {}
+        self._counted = -math.inf
 
     @property
     def client(self) -> Client:
@@ -98,35 +95,58 @@ class Workers(contextlib.ExitStack):
         """Of a worker's job, in seconds, if we submit them."""
         return self._queue.walltime if self._queue else None
 
-    def tend(self, threads: int) -> None:
+    @property
+    def threads_of(self) -> dict[str, int]:
+        """By worker address."""
+        if time.monotonic() > self._counted + _CENSUS_SECONDS:
+            self.require_scheduler()
+            try:
+                self._threads_of = self.client.nthreads()
+            except OSError as error:
+                raise RunError(f"lost the connection to the Dask scheduler: {error}") from error
+            self._counted = time.monotonic()
+        return self._threads_of
+
+    @property
+    def threads(self) -> int:
+        return sum(self.threads_of.values())
+
+    def require_scheduler(self) -> None:
+        if self.client.status != "running":
+            raise RunError("lost the connection to the Dask scheduler")
+
+    def require_same_version(self) -> None:
+        """Each task checks too, for workers that join later."""
+
+        def installed() -> str:  # local, so that it travels by value to workers without us
+            try:
+                import blscore
+            except ImportError:
+                return "missing"
+            try:
+                from blsflow._runner import version
+            except ImportError:  # a release that keeps it elsewhere
+                return blscore.__version__
+            return version()
+
+        self.require_scheduler()
+        answers = {}
+        with contextlib.suppress(TimeoutError):  # a worker that is stuck must not hold up the rest
+            answers = self.client.run(installed, on_error="ignore", callback_timeout=20)
+        for found in answers.values():
+            require_version(found, version())
+
+    def tend(self) -> None:
         """Call this often: it replaces lost jobs, and speaks up while there are no workers."""
-        if threads:
+        if self.threads:
             self._last_seen, self._notice = time.monotonic(), _FIRST_NOTICE_SECONDS
         waited = time.monotonic() - self._last_seen
         if self._queue:
             self._queue.tend(self.client, waited)
-        if self._local:
-            self._revive(self._local, waited)
         if waited > self._notice:
             self._notice *= 2
             why = self._queue.situation() if self._queue else "start some, or press Ctrl-C"
             say(f"No workers for {duration(waited)}: {why}")
-
-    def _revive(self, cluster: LocalCluster, waited: float) -> None:
-        """A nanny gives up for good if its worker ends by itself, or dies while it starts."""
-        if waited > _MOST_LOCAL_WAIT_SECONDS:
-            raise RunError(
-                "the local workers keep ending as they start; is the installation being changed, "
-                "or memory full? Finished trials are stored, and the same command resumes"
-            )
-        if time.monotonic() < self._revived + _REVIVAL_SECONDS:
-            return
-        self._revived = time.monotonic()
-        for name, nanny in list(cluster.workers.items()):
-            if nanny.status in (Status.closed, Status.failed):
-                cluster.workers.pop(name, None)
-        if len(cluster.workers) < len(cluster.worker_spec):
-            cluster.scale(len(cluster.worker_spec))
 
     def _connect(self, address: str) -> Client:
         # A lost scheduler is reported in one line; Dask would log tracebacks as well.
@@ -140,34 +160,29 @@ class Workers(contextlib.ExitStack):
 
     def _start(self) -> Client:
         self.enter_context(dask.config.set(_CONFIG))
-        if HeadStart.start_method != "spawn":
-            method = {"distributed.worker.multiprocessing-method": HeadStart.start_method}
-            self.enter_context(dask.config.set(method))
-        self.enter_context(restored_environment())
         options: dict[str, Any] = {
             "host": "127.0.0.1",
-            "n_workers": self._count or dask.system.CPU_COUNT,
-            "threads_per_worker": 1,
+            "protocol": "tcp",
+            "processes": False,
+            "n_workers": 1,
+            "threads_per_worker": self._count or dask.system.CPU_COUNT,
             "memory_limit": 0,  # a paused worker would stall the run without a word
             "worker_dashboard_address": "127.0.0.1:0",
         }
         if self._queue:
             options = {"n_workers": 0, **self._queue.scheduler_options()}
-        self.enter_context(main_not_imported_again())
-        with deaf_to_ctrl_c():
-            cluster = LocalCluster(
-                **options,
-                scheduler_port=0,
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": self._has_dashboard},
-                silence_logs=logging.CRITICAL + 1,
-            )
-            self.enter_context(cluster)
+        cluster = LocalCluster(
+            **options,
+            scheduler_port=0,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": self._has_dashboard},
+            silence_logs=logging.CRITICAL + 1,
+        )
+        self.enter_context(cluster)
         if self._queue:
             self.enter_context(self._queue.running(cluster))
         else:
-            self._local = cluster
-            self.callback(_stop_simulators, cluster)
+            self.enter_context(serving(cluster.workers[0].address, self._runners))
         return self.enter_context(Client(cluster, set_as_default=False))
 
 
@@ -179,11 +194,3 @@ def _address_in(file: Path) -> str:
         return str(json.loads(read_text(file, 10**8))["address"])
     except (json.JSONDecodeError, KeyError, TypeError):
         raise InputError(f"{file} is not a Dask scheduler file: it has no address") from None
-
-
-def _stop_simulators(cluster: LocalCluster) -> None:
-    """Kill the programs that trials started, since nobody will collect their results."""
-    for pid in filter(None, (nanny.pid for nanny in cluster.workers.values())):
-        with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(pid).children(recursive=True):
-                child.kill()

@@ -1,16 +1,16 @@
 """The user's own functions: found, digested, and packed for workers."""
 
-from ._bundle import forget_bundles
+from ._bundle import keep_stubs_in
 from ._code import Code, code_from
-from ._data_files import DataFile, Watch, declared_files
+from ._data_files import DataFile, declared_files, watched_files
 from ._sources import is_library_path
 
 __all__ = [
     "Code",
     "DataFile",
-    "Watch",
     "code_from",
     "declared_files",
-    "forget_bundles",
     "is_library_path",
+    "keep_stubs_in",
+    "watched_files",
 ]

@@ -1,6 +1,6 @@
 """Importing source that has travelled, under a package name of its own.
 
-So an edited file never meets its old self on a worker, and two models may both be model.py.
+So an edited file never meets its old self in one process, and two models may both be model.py.
 """
 
 import atexit
@@ -24,10 +24,11 @@ from typing import Any
 
 from ._sources import Sources, top_names
 
-_KEPT = 8  # bundles in a process; a long-lived worker would otherwise hold every version
+_KEPT = 8  # bundles in a process; a notebook would otherwise hold every version
 _loading = threading.RLock()
 _installed: deque["Bundle"] = deque()
 _added: list[str] = []  # to sys.path
+_stub_folders: list[Path] = []
 _STUB = """\
 import pickle
 __path__ = []
@@ -137,15 +138,16 @@ class Bundle(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return module if fromlist else sys.modules[f"{self.package}.{top}"]
 
 
-def forget_bundles() -> None:
-    """Let go of the user's modules, and so of whatever they hold."""
-    for bundle in list(_installed):
-        bundle.uninstall()
+def keep_stubs_in(folder: Path) -> None:
+    """For a process whose parent removes that folder, however the process ends."""
+    if not _stub_folders:
+        _stub_folders.append(folder)
+        sys.path.append(str(folder))
 
 
-@functools.cache
 def _stub_folder() -> Path:
-    folder = tempfile.mkdtemp(prefix="bls-code-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    sys.path.append(folder)
-    return Path(folder)
+    if not _stub_folders:
+        folder = tempfile.mkdtemp(prefix="bls-code-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        keep_stubs_in(Path(folder))
+    return _stub_folders[0]

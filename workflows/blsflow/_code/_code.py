@@ -22,7 +22,8 @@ from blscore._arguments import suggestion
 from .._errors import InputError
 from .._files import read_text
 from ._bundle import Bundle
-from ._fingerprint import fingerprint
+from ._fingerprint import digest_of, fingerprint
+from ._older_digests import older_digests
 from ._sources import (
     MAX_SOURCE_BYTES,
     Found,
@@ -45,14 +46,14 @@ class Code:
     label: str  # as the user wrote it
     name: str
     digest: str
-    first_digest: str | None  # as release 0.1.0 had it, if it can be found again
+    older: tuple[str | None, str | None]  # as releases 0.1.0 and 0.2.0 had it
     folder: Path | None  # where its data files would be
 
     def load(self) -> Callable[..., Any]:
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
-        digests = {"sha256": self.first_digest, "digest": self.digest}
+        digests = {"sha256": self.older[0], "digest": self.older[1], "fingerprint": self.digest}
         return {"label": self.label, "name": self.name, **digests}
 
     def require_one_argument(self, what: str) -> None:
@@ -104,14 +105,19 @@ def _from_module(label: str, name: str, module: str, folder: Path) -> Code:
                 found = find_sources(root, sources_of(root, top))
                 return _packed(label, name, first, root, module, found)
     digest = _module_digest(module)
-    return _Installed(label, name, digest, digest, None, module)
+    return _Installed(
+        label, name, digest_of([module, digest]), (digest, digest), None, module, digest
+    )
 
 
 def _packed(label: str, name: str, first: str, folder: Path, module: str, found: Found) -> Code:
-    digest = _digest(*sorted([*found.beside.values(), *found.elsewhere]))
+    second = _digest(*sorted([*found.beside.values(), *found.elsewhere.values()]))
+    helpers = dict(found.beside)
+    entry = helpers.pop(f"{module}.py", None) or module  # a single file may be renamed
+    digest = digest_of([entry, sorted(helpers.items()), sorted(found.elsewhere.items())])
     # A new name each time, since a module may have read a data file that has changed since.
     bundle = Bundle(f"_bls_{uuid.uuid4().hex[:16]}", folder, found.beside)
-    return _File(label, name, digest, first, folder, module, bundle)
+    return _File(label, name, digest, (first, second), folder, module, bundle)
 
 
 @dataclass(frozen=True)
@@ -130,10 +136,11 @@ class _Installed(Code):
     """Imported where it runs, and checked against the driver's copy."""
 
     module: str
+    source_digest: str
 
     def load(self) -> Callable[..., Any]:
         with _loading:
-            if _module_digest(self.module) != self.digest:
+            if _module_digest(self.module) != self.source_digest:
                 raise ImportError(
                     f"{self.module} differs from the copy that the study was made with"
                 )
@@ -154,7 +161,7 @@ class _Pickled(Code):
 
 def _from_callable(function: Callable[..., Any]) -> Code:
     name = getattr(function, "__name__", type(function).__name__)
-    digest, first, own_modules = fingerprint(function)
+    digest, own_modules = fingerprint(function)
     home = inspect.getmodule(getattr(function, "func", function))
     try:
         payload = _pickled(function, own_modules)
@@ -164,9 +171,8 @@ def _from_callable(function: Callable[..., Any]) -> Code:
         except Exception as error:
             raise InputError(f"{name} cannot be sent to workers: {error}") from None
     file = None if is_library(home) else getattr(home, "__file__", None)
-    return _Pickled(
-        name, name, digest, first, Path(file).resolve().parent if file else None, payload
-    )
+    folder = Path(file).resolve().parent if file else None
+    return _Pickled(name, name, digest, older_digests(function), folder, payload)
 
 
 def _pickled(function: Callable[..., Any], by_value: list[types.ModuleType]) -> bytes:

@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import sys
-import threading
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +19,6 @@ from ._sources import is_library_path
 
 _MOST_OPENED = 1000
 _NOT_DATA = (".py", ".pyc", ".nbi", ".nbc")
-_watches: dict[int, "Watch"] = {}  # by thread
 
 
 @dataclass(frozen=True)
@@ -58,27 +56,20 @@ def declared_files(names: Any, folder: Path) -> tuple[DataFile, ...]:
 
 
 class Watch:
-    """Collects the files that this thread reads or runs, through Python's audit events."""
+    """Collects the files that this process reads or runs, through Python's audit events."""
 
     def __init__(self) -> None:
         self.read: set[str] = set()
         self.written: set[str] = set()
 
-    def __enter__(self) -> "Watch":
-        _listen()
-        _watches[threading.get_ident()] = self
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        del _watches[threading.get_ident()]
-
     def undeclared(
         self, folders: Collection[Path], declared: Iterable[DataFile], before: float
     ) -> set[str]:
-        """Those in `folders` that were last written `before` this time, so not by the model."""
+        """Since the last call: those in `folders` that the model did not write, being older."""
         known = {path for each in declared for path in each.paths}
         found = set()
-        for name in self.read - self.written:
+        names, self.read, self.written = self.read - self.written, set(), set()
+        for name in names:
             with contextlib.suppress(OSError, ValueError):
                 path = Path(name)
                 inside = [path.relative_to(f) for f in folders if path.is_relative_to(f)]
@@ -92,15 +83,16 @@ class Watch:
 
 
 @functools.cache
-def _listen() -> None:
-    sys.addaudithook(_hear)
+def watched_files() -> Watch:
+    watch = Watch()
+    sys.addaudithook(functools.partial(_hear, watch))
+    return watch
 
 
-def _hear(event: str, arguments: tuple[Any, ...]) -> None:
+def _hear(watch: Watch, event: str, arguments: tuple[Any, ...]) -> None:
     if event not in ("open", "subprocess.Popen", "os.system", "ctypes.dlopen"):
         return
-    watch = _watches.get(threading.get_ident())
-    if watch is None or len(watch.read) + len(watch.written) > _MOST_OPENED:
+    if len(watch.read) + len(watch.written) > _MOST_OPENED:
         return
     with contextlib.suppress(TypeError, ValueError, OSError):  # as for a file descriptor
         words, folder = [arguments[0]], ""

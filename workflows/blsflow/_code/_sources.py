@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import os
 import sysconfig
 import types
 from pathlib import Path
@@ -9,17 +10,19 @@ from typing import NamedTuple
 
 from .._errors import InputError
 from .._files import read_text
+from .._runner import PACKAGE_FOLDERS
 
 MAX_SOURCE_BYTES = 10_000_000
 LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _OURS = ("blscore", "blsflow")
+_OUR_FOLDERS = tuple(os.path.join(folder, "") for folder in PACKAGE_FOLDERS)
 
 Sources = dict[str, str]  # by path, relative to the folder that they are imported from
 
 
 class Found(NamedTuple):
     beside: Sources  # which travel
-    elsewhere: list[str]  # the text of own modules on the import path, which is only digested
+    elsewhere: Sources  # own modules on the import path, which are only digested
 
 
 def is_library(module: types.ModuleType | None) -> bool:
@@ -34,13 +37,20 @@ def is_library(module: types.ModuleType | None) -> bool:
     return is_library_path(file)
 
 
+def is_library_function(function: types.FunctionType) -> bool:
+    """By its code, since a decorator takes the name of what it wraps."""
+    file = function.__code__.co_filename
+    is_installed = file.startswith(("<frozen", *_OUR_FOLDERS)) or is_library_path(file)
+    return is_installed and function.__globals__.get("__name__") != "__main__"
+
+
 def is_library_path(path: str) -> bool:
     return path.startswith(LIBRARY_FOLDERS) or "site-packages" in path or "dist-packages" in path
 
 
 def find_sources(folder: Path, start: Sources) -> Found:
     """`start`, and all that it imports from `folder`. A package counts as a whole."""
-    found = Found(dict(start), [])
+    found = Found(dict(start), {})
     waiting, seen = list(start), top_names(start)
     while waiting:
         path = waiting.pop()
@@ -51,7 +61,7 @@ def find_sources(folder: Path, start: Sources) -> Found:
                 found.beside.update(sources)
                 waiting += sources
             else:
-                found.elsewhere.extend(own_sources(name).values())
+                found.elsewhere.update(own_sources(name))
     if sum(map(len, found.beside.values())) > 10 * MAX_SOURCE_BYTES:
         raise InputError("the source that it imports is above the limit of 100 MB; install it")
     return found

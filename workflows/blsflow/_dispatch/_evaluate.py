@@ -1,10 +1,8 @@
 """A simulator's runs, spread over a cluster."""
 
-import functools
-import math
 import os
 import warnings
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,12 +15,12 @@ import blscore
 from blscore import _arguments
 from blscore._arguments import Floats
 
-from .. import _trial
 from .._cluster import Workers
 from .._code import Code, code_from
 from .._errors import located
-from ._deaths import STRIKES, TOO_LONG, Death
-from ._window import Job, Window
+from .._trial import Points, Work
+from ._jobs import Job, Source, Units
+from ._window import Window
 
 _MAX_TASKS = 1000
 
@@ -39,7 +37,7 @@ def evaluate(
     """The (n,) or (n, k) values of `function` at `points`, computed in parallel.
 
     Each point is a task of its own, up to 1,000 points, and a repeated point is run once. A run
-    that raises or kills its worker gives NaN, with a warning; the others are kept. If the work is
+    that raises or crashes gives NaN, with a warning; the others are kept. If the work is
     interrupted, the exception's attribute ``values`` has what was finished.
 
     Parameters
@@ -67,17 +65,16 @@ def evaluate(
         if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
             raise ValueError(f"expected finite numbers of shape (n, d), got shape {array.shape}")
     distinct, rows = np.unique(array.reshape(len(array), -1), axis=0, return_inverse=True)
-    outcomes: dict[int, Floats | str] = {}
+    runs = _Runs(code, distinct, vectorized)
+    parts = np.array_split(np.arange(len(distinct)), min(len(distinct), _MAX_TASKS))
+    jobs, outcomes = (Job(runs, part) for part in parts), runs.outcomes
     try:
         with (
             Workers(client=client, workers=workers, cluster=cluster) as pool,
-            Window(pool.client) as window,
+            Window(pool) as window,
         ):
-            runs = _Runs(code, distinct, vectorized, outcomes, pool.walltime)
             while len(outcomes) < len(distinct):
-                window.fill(runs.next_job)
-                window.collect(timeout=0.5)
-                pool.tend(window.threads)
+                window.advance(lambda: next(jobs, None))
     except BaseException as error:
         error.values = _assemble(outcomes, len(distinct))[rows]  # type: ignore[attr-defined]
         raise
@@ -89,42 +86,21 @@ def evaluate(
     return values
 
 
-class _Runs:
-    """The source of the jobs. `outcomes` gets each row's values, or the message of its failure."""
+class _Runs(Source):
+    """Its units are rows. `outcomes` gets each one's values, or the message of its failure."""
 
-    def __init__(
-        self,
-        code: Code,
-        points: Floats,
-        vectorized: bool,
-        outcomes: dict[int, Floats | str],
-        walltime: float | None,
-    ) -> None:
+    def __init__(self, code: Code, points: Floats, vectorized: bool) -> None:
         self._code, self._points, self._vectorized = code, points, vectorized
-        self._outcomes, self._walltime = outcomes, walltime
-        size, rows = math.ceil(len(points) / _MAX_TASKS), list(range(len(points)))
-        self._waiting = deque(rows[start : start + size] for start in range(0, len(rows), size))
-        self._strikes: dict[int, float] = {}  # of each row whose worker has died
+        self.outcomes: dict[int, Floats | str] = {}
 
-    def next_job(self) -> Job | None:
-        if not self._waiting:
-            return None
-        rows = self._waiting.popleft()
-        return Job(
-            _trial.evaluate_points,
-            (self._code, self._points[rows], self._vectorized),
-            lambda results: self._outcomes.update(zip(rows, results, strict=True)),
-            functools.partial(self._requeue, rows),
-            is_guarded=rows[0] in self._strikes,
-        )
+    def work(self, units: Units) -> list[Work]:
+        return [Points(self._code, units.tolist(), self._points[units], self._vectorized)]
 
-    def _requeue(self, rows: list[int], death: Death) -> None:
-        for row in rows:
-            self._strikes[row] = self._strikes.get(row, 0) + death.strike(0, self._walltime)
-            if self._strikes[row] >= STRIKES:
-                self._outcomes[row] = TOO_LONG
-            else:
-                self._waiting.appendleft([row])
+    def receive(self, packed: dict[int, Floats | str]) -> None:
+        self.outcomes.update(packed)
+
+    def fail(self, unit: int, message: str) -> None:
+        self.outcomes[unit] = message
 
 
 def _assemble(outcomes: dict[int, Floats | str], n: int) -> Floats:

@@ -1,26 +1,27 @@
 """One design's candidates, spread over many tasks."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from distributed import Client
 
 import blscore
 
-from .. import _trial
 from .._cluster import Workers
 from .._errors import RunError
+from .._trial import Outcome, Piece, Work
 from . import _cost
-from ._deaths import Death
-from ._window import Job, Window
-
-_MAX_DEATHS = 8  # of one piece; none of the user's code runs in it
+from ._jobs import Job, Source, Units
+from ._window import Window
 
 
-class SplitSearch:
-    """Hands out the pieces of each round, and reduces their results to the round's winner."""
+class SplitSearch(Source):
+    """Hands out the pieces of each round, and reduces their results to the round's winner.
+
+    A unit is the first candidate of a piece.
+    """
 
     def __init__(
         self,
@@ -35,6 +36,8 @@ class SplitSearch:
         self.seconds = 0.0
         self.has_ended = not plan.needs_round([])
         self.failure: str | None = None
+        self._best: tuple[float, int]
+        self._unreported: int
         self._begin_round()
 
     @property
@@ -43,31 +46,23 @@ class SplitSearch:
         return self._unreported / self._plan.n_candidates
 
     def next_job(self) -> Job | None:
-        if self.has_ended:
-            return None
-        if self._lost:
-            start, deaths = self._lost.pop()
-        elif self._next < self._plan.n_candidates:
-            start, deaths = self._next, 0
-            self._next += self._piece_size
-        else:
-            return None
+        start = None if self.has_ended else next(self._starts, None)
+        return None if start is None else Job(self, np.array([start]))
+
+    def work(self, units: Units) -> list[Work]:
+        start = int(units[0])
         stop = min(start + self._piece_size, self._plan.n_candidates)
-        return Job(
-            _trial.search_piece,
-            (self._plan, len(self.winners), start, stop),
-            functools.partial(self._reduce, stop - start),
-            functools.partial(self._requeue, start, deaths + 1),
-        )
+        return [Piece(self._plan, len(self.winners), start, stop)]
 
-    def _begin_round(self) -> None:
-        self._next, self._unreported = 0, self._plan.n_candidates
-        self._best = (math.inf, 0)
-        self._lost: list[tuple[int, int]] = []
-
-    def _reduce(self, count: int, result: tuple[tuple[float, int], float]) -> None:
-        self._best = min(self._best, result[0])  # a tie goes to the lower index, as in the core
-        self.seconds += result[1]
+    def receive(self, packed: tuple[int, Outcome]) -> None:
+        count, outcome = packed
+        if outcome.message:
+            self.fail(0, outcome.message)
+            return
+        self._best = min(
+            self._best, outcome.result
+        )  # a tie goes to the lower index, as in the core
+        self.seconds += outcome.seconds
         self._unreported -= count
         if self._unreported == 0:
             self.winners.append(self._best)
@@ -76,11 +71,14 @@ class SplitSearch:
             else:
                 self._end()
 
-    def _requeue(self, start: int, deaths: int, death: Death) -> None:
-        self._lost.append((start, deaths))
-        if deaths >= _MAX_DEATHS and not self.has_ended:
-            self.failure = "KilledWorker: the search kept killing its worker; it may lack memory"
+    def fail(self, unit: int, message: str) -> None:
+        if not self.has_ended:
+            self.failure = message
             self._end()
+
+    def _begin_round(self) -> None:
+        self._starts = iter(range(0, self._plan.n_candidates, self._piece_size))
+        self._best, self._unreported = (math.inf, 0), self._plan.n_candidates
 
     def _end(self) -> None:
         self.has_ended = True
@@ -111,11 +109,9 @@ def build_design(
     if not _cost.is_heavy(plan, space):
         return plan.build()
     search = SplitSearch(plan, space, on_end=lambda search: None)
-    with Workers(client=client) as workers, Window(workers.client) as window:
+    with Workers(client=client) as workers, Window(workers, ["bls"]) as window:
         while not search.has_ended:
-            window.fill(search.next_job)
-            window.collect(timeout=0.5)
-            workers.tend(window.threads)
+            window.advance(search.next_job)
     if search.failure:
         raise RunError(search.failure)
     return plan.build(search.winners)

@@ -2,245 +2,183 @@
 
 import contextlib
 import functools
-import math
+import pickle
 import time
 import uuid
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+import cloudpickle
 from dask.delayed import delayed
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Future, KilledWorker, as_completed
 
-from .. import _trial
+from .._cluster import Workers
 from .._errors import RunError
-from .._progress import duration, say
-from .._trial import Running, Ticket
-from ._deaths import Death, Starts
-from ._patrol import running_trials, ttl_kills
+from .._runner import Notice, Ticket, end_run, run_task, version
+from .._trial import attempt_all, prepare
+from ._cost import BATCH_SECONDS
+from ._jobs import Job, Retries
 
-_POLL_SECONDS, _CENSUS_SECONDS, _REFETCH_SECONDS = 0.02, 2.0, 60.0
-_PATROL_SECONDS = 2.0  # less than a worker takes to restart, so its task is withdrawn in time
-_LONG_SECONDS = 12.0  # a task that has been out for this long is asked what it is doing
-
-
-class Job(NamedTuple):
-    """A function of `_trial`, its arguments, and what the driver does with each outcome."""
-
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    on_result: Callable[[Any], None]
-    on_death: Callable[[Death], None]
-    is_guarded: bool = False
-    is_overdue: Callable[[Running], bool] | None = None  # asked while a trial runs for long
+_POLL_SECONDS, _WAIT_SECONDS, _PATROL_SECONDS, _REFETCH_SECONDS = 0.02, 0.5, 2.0, 60.0
+_ENDING_SECONDS = 15  # for the runners to clean up
 
 
-class _Task(NamedTuple):
+@dataclass
+class _Task:
     job: Job
-    name: str
-    submitted: float
+    notice: Notice | None = None
+    heard: float = 0.0
+
+    def notice_by_now(self) -> Notice | None:
+        waited = time.monotonic() - self.heard
+        return self.notice and self.notice._replace(seconds=self.notice.seconds + waited)
 
 
 class Window:
-    """Keeps each worker thread two tasks deep, so the scheduler never holds a large graph."""
+    """Keeps each worker thread two tasks deep, so the scheduler never holds a large graph.
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._tasks: dict[Future[Any], _Task] = {}
+    `methods` are those whose kernels the work needs.
+    """
+
+    def __init__(self, workers: Workers, methods: Iterable[str] = ()) -> None:
+        self._workers, self._client = workers, workers.client
+        self._run, self._retries = f"bls-{uuid.uuid4().hex}", Retries(workers.walltime)
+        self._preparation = pickle.dumps(functools.partial(prepare, version(), sorted(methods)))
+        self._futures: dict[str, Future[Any]] = {}
+        self._tasks: dict[str, _Task] = {}
         # Results are fetched in the background: a blocking fetch hangs if its worker has gone.
-        self._finished = as_completed(loop=client.loop, with_results=True, raise_errors=False)
-        self._threads: dict[str, int] = {}
-        self._counted = -math.inf
+        self._finished = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
         self._stragglers: set[Future[Any]] = set()
         self._fetched = self._patrolled = time.monotonic()
-        self._overdue: set[str] = set()
-        self._blocked: set[str] = set()  # workers, all of whose threads are on overdue trials
-        self._check_workers()
-        self._earlier_ttl_kills, self._guards_all = set(ttl_kills(client)), False
-        self._starts, self._topic = Starts(), f"bls-{uuid.uuid4().hex}"
-        client.subscribe_topic(self._topic, self._starts.hear)
+        self._blocked: set[str] = set()  # workers, all of whose threads are on overdue units
+        self.is_compiling, self.n_overdue = False, 0
+        workers.require_same_version()
+        self._client.subscribe_topic(self._run, self._hear)
 
     def __enter__(self) -> "Window":
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for future in self._tasks:
+        for future in self._futures.values():
             future.release()
         with contextlib.suppress(Exception):  # the connection may be what failed
-            self._client.unsubscribe_topic(self._topic)
+            self._workers.require_scheduler()
+            self._client.unsubscribe_topic(self._run)
+            self._client.run(
+                end_run, self._run, on_error="ignore", callback_timeout=_ENDING_SECONDS
+            )
 
-    def __len__(self) -> int:
-        return len(self._tasks)
-
-    @property
-    def is_compiling(self) -> bool:
-        return self._starts.is_compiling
-
-    @property
-    def n_overdue(self) -> int:
-        return len(self._overdue)
-
-    @property
-    def threads(self) -> int:
-        if time.monotonic() > self._counted + _CENSUS_SECONDS:
-            self._require_scheduler()
-            try:
-                self._threads = self._client.nthreads()
-            except OSError as error:
-                raise RunError(f"lost the connection to the Dask scheduler: {error}") from error
-            self._counted = time.monotonic()
-        return sum(self._threads.values())
-
-    @property
-    def has_room(self) -> bool:
-        return len(self._tasks) - self.n_overdue < 2 * max(self.threads - self.n_overdue, 1)
-
-    def submit(self, job: Job) -> None:
-        name = f"{job.function.__name__}-{uuid.uuid4().hex}"
-        ticket = Ticket(name, _trial.version(), self._topic, job.is_guarded or self._guards_all)
-        # As a partial, the arguments are opaque, and Dask does not search them for collections.
-        call = functools.partial(job.function, ticket, *job.arguments)
-        task = delayed(call, name=name, traverse=False)(dask_key_name=f"call-{name}")
-        free = sorted(self._threads.keys() - self._blocked) if self._blocked else []
-        placing = {"workers": free, "allow_other_workers": True} if free else {}
-        future = self._client.compute(task, optimize_graph=False, **placing)
-        self._tasks[future] = _Task(job, name, time.monotonic())
-        self._finished.add(future)
-
-    def fill(self, next_job: Callable[[], Job | None]) -> None:
-        """Submit jobs until the window is full, or there is none to give."""
-        while self.has_room:
-            job = next_job()
+    def advance(self, next_job: Callable[[], Job | None]) -> None:
+        """Fill the window, wait a moment for a task to finish, and settle all that have."""
+        waiting = self._retries.waiting
+        while len(self._tasks) - self.n_overdue < 2 * max(
+            self._workers.threads - self.n_overdue, 1
+        ):
+            job = waiting.popleft() if waiting else next_job()
             if job is None:
-                return
-            self.submit(job)
-
-    def collect(self, timeout: float) -> None:
-        """Wait for at least one task or for `timeout`, and act on all that have finished."""
-        deadline = time.monotonic() + timeout
+                break
+            self._submit(job)
+        deadline = time.monotonic() + _WAIT_SECONDS
         while not self._finished.has_ready() and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
+        self._collect()
+        self._fetch_stragglers()
+        self._patrol()
+        self._workers.tend()
+
+    def _submit(self, job: Job) -> None:
+        work, limit = job.source.work(job.units), 2 * BATCH_SECONDS
+        key = f"{type(work[0]).__name__.lower()}-{uuid.uuid4().hex}"
+        is_repeat = job.strikes is not None
+        ticket = Ticket(
+            key, self._run, version(), self._preparation, job.source.timeout, limit, is_repeat
+        )
+        request = pickle.dumps(functools.partial(attempt_all, cloudpickle.dumps(work), limit))
+        # As a partial, the arguments are opaque, and Dask does not search them for collections.
+        call = functools.partial(run_task, ticket, request)
+        task = delayed(call, name=f"call-{key}", traverse=False)(dask_key_name=key)
+        free = sorted(self._workers.threads_of.keys() - self._blocked) if self._blocked else []
+        placing = {"workers": free, "allow_other_workers": True} if free else {}
+        self._tasks[key] = _Task(job)
+        self._futures[key] = self._client.compute(task, optimize_graph=False, **placing)
+        self._finished.add(self._futures[key])
+
+    def _collect(self) -> None:
         errors = []
         for future, result in self._finished.next_batch(block=False):
-            task = self._tasks.get(future)
-            if task is None:
+            if future.key not in self._tasks:
                 continue
+            task = self._withdraw(future.key)
             error = result[1] if _is_exception_info(result) else result
-            death = self._starts.death(task.name)
-            self._drop(future)
             if isinstance(error, KilledWorker):
-                self._notice_ttl_kills()
-                task.job.on_death(death)
+                self._retries.after_death(task.job, task.notice_by_now())
             elif isinstance(error, BaseException):
                 errors.append(error)
             else:
-                task.job.on_result(result)
-        self._fetch_stragglers()
-        self._patrol()
+                self._retries.after_report(task.job, result)
         if errors:
             self._raise(errors[0])
 
-    def _drop(self, future: Future[Any]) -> Job:
-        task = self._tasks.pop(future)
-        future.release()
-        self._starts.forget(task.name)
-        if task.name in self._overdue:
-            self._overdue.remove(task.name)
+    def _withdraw(self, key: str) -> _Task:
+        self._futures.pop(key).release()
+        task = self._tasks.pop(key)
+        if task.job.overdue is not None:
+            self.n_overdue -= 1
             self._blocked.clear()
-        return task.job
+        return task
+
+    def _hear(self, event: tuple[float, dict[str, Any]]) -> None:
+        """In the client's own thread."""
+        message = event[1]
+        self.is_compiling = message.get("is_compiling", self.is_compiling)
+        if "notice" in message:
+            notice = Notice(*message["notice"])
+            task = self._tasks.get(notice.task)
+            if task:
+                task.heard, task.notice = time.monotonic(), notice
 
     def _patrol(self) -> None:
-        now = time.monotonic()
-        if now < self._patrolled + _PATROL_SECONDS:
+        """Move other work out from behind the units that are overdue."""
+        if time.monotonic() < self._patrolled + _PATROL_SECONDS:
             return
-        self._patrolled = now
-        ages = {task.name: now - task.submitted for task in self._tasks.values()}
-        if max(ages.values(), default=0) > 2 * _PATROL_SECONDS:
-            self._notice_ttl_kills()
-        old = {
-            each.name: each.job
-            for each in self._tasks.values()
-            if ages.get(each.name, 0) > _LONG_SECONDS
-        }
-        if not old:
-            return
-        for running in running_trials(self._client, list(old)):
-            ask = old[running.task].is_overdue
-            if ask and ask(running):
-                self._overdue.add(running.task)
-        if self._overdue:
-            self._move_from_blocked_workers()
-
-    def _move_from_blocked_workers(self) -> None:
-        placed = {
-            worker: {str(key).removeprefix("call-") for key in keys}
-            for worker, keys in self._client.processing().items()
-        }
-        self._blocked = {
-            worker
-            for worker, names in placed.items()
-            if len(names & self._overdue) >= self._threads.get(worker, 1)
-        }
-        if self._threads.keys() - self._blocked:
-            waiting = set().union(*(placed[worker] for worker in self._blocked)) - self._overdue
-            for future in [future for future, task in self._tasks.items() if task.name in waiting]:
-                self.submit(self._drop(future))
-
-    def _notice_ttl_kills(self) -> None:
-        kills = (
-            set() if self._guards_all else set(ttl_kills(self._client)) - self._earlier_ttl_kills
-        )
-        if not kills:
-            return
-        self._guards_all = True
-        say(
-            f"The scheduler ended a worker that was silent for {duration(max(kills)[1])}, as one "
-            "is whose model holds the GIL. Raise distributed.scheduler.worker-ttl on your cluster, "
-            "or set it to null. Meanwhile your code runs in a process beside each worker."
-        )
-        for future in [future for future in self._tasks if not future.done()]:
-            self.submit(self._drop(future))
+        self._patrolled, threads_of = time.monotonic(), self._workers.threads_of
+        stuck: Counter[str] = Counter()
+        for task in self._tasks.values():
+            job, notice = task.job, task.notice_by_now()
+            is_running = notice and notice.seconds > _PATROL_SECONDS and notice.worker in threads_of
+            if (
+                notice
+                and is_running
+                and job.source.is_overdue(int(job.units[notice.position]), notice.seconds)
+            ):
+                self._retries.move_all_but(job, notice.position)
+                stuck[notice.worker] += 1
+        self.n_overdue = sum(task.job.overdue is not None for task in self._tasks.values())
+        self._blocked = {worker for worker in stuck if stuck[worker] >= threads_of[worker]}
+        if self._blocked and threads_of.keys() - self._blocked:
+            for keys in self._client.processing(list(self._blocked)).values():
+                for key in self._tasks.keys() & set(keys):
+                    if self._tasks[key].job.overdue is None:
+                        self._submit(self._withdraw(key).job)
 
     def _fetch_stragglers(self) -> None:
         """as_completed loses a future for good if the connection breaks while it fetches."""
         if time.monotonic() > self._fetched + _REFETCH_SECONDS:
-            finished = {future for future in self._tasks if future.done()}
+            finished = {future for future in self._futures.values() if future.done()}
             self._finished.update(finished & self._stragglers)
             self._stragglers, self._fetched = finished, time.monotonic()
 
     def _raise(self, error: BaseException) -> None:
         if isinstance(error, RunError):
             raise error
-        self._require_scheduler()
+        self._workers.require_scheduler()
         if isinstance(error, CancelledError):
             raise RunError(f"the Dask scheduler cancelled a task: {error}")
-        self._check_workers()
+        self._workers.require_same_version()
         raise RunError(f"a task could not run: {type(error).__name__}: {error}") from error
-
-    def _require_scheduler(self) -> None:
-        if self._client.status != "running":
-            raise RunError("lost the connection to the Dask scheduler")
-
-    def _check_workers(self) -> None:
-        """Refuse other versions at once. Each task checks too, for workers that join later."""
-
-        def installed() -> str:  # local, so that it travels by value to workers without us
-            try:
-                import blscore
-            except ImportError:
-                return "missing"
-            try:
-                from blsflow._trial import version
-            except ImportError:  # a release that keeps it elsewhere
-                return blscore.__version__
-            return version()
-
-        self._require_scheduler()
-        answers = {}
-        with contextlib.suppress(TimeoutError):  # a worker that is stuck must not hold up the rest
-            answers = self._client.run(installed, on_error="ignore", callback_timeout=20)
-        for found in answers.values():
-            _trial.require_version(found, _trial.version())
 
 
 def _is_exception_info(result: Any) -> bool:

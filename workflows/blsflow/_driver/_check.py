@@ -1,4 +1,4 @@
-"""Computing one stored trial again, to see that what is added belongs with what is there."""
+"""Computing stored trials again, to see that the study is still the one that made them."""
 
 import math
 import warnings
@@ -7,11 +7,10 @@ import numpy as np
 
 import blscore
 
-from .. import _trial
-from .._dispatch import Death, Job
+from .._progress import say
 from .._store import RunEntry, Writer
-from .._study import CheckedStudy, cell_text
-from .._trial import DONE, BatchResult, Running, Segment
+from .._study import cell_text
+from .._trial import DONE, Records
 from ._ledger import Ledger
 
 _SEARCHED_CELLS = 50
@@ -19,36 +18,87 @@ _TOLERANCE, _ROUNDING = 1e-6, 1e-11  # relative; and an error too small to be re
 
 
 class Check:
-    """It takes a quick trial, and if it can, not of a method whose path depends on rounding."""
+    """A run that adds trials takes one quick trial, preferably of a method that cannot wander.
 
-    def __init__(
-        self, study: CheckedStudy, ledger: Ledger, writer: Writer, entry: RunEntry
+    Code that the store knows only by an older digest is tried even if nothing is to be added.
+    """
+
+    def __init__(self, ledger: Ledger, writer: Writer, entry: RunEntry, *, is_wanted: bool) -> None:
+        self._ledger, self._writer, self._entry = ledger, writer, entry
+        self._adds, self._is_confirmed = bool(ledger.left.any()), True
+        groups = writer.unconfirmed
+        if self._adds and not groups:
+            groups = [list(range(len(ledger.cells)))]
+        chosen = map(self._quickest, groups) if is_wanted else ()
+        self.chosen = {each for each in chosen if each}
+        self.pending = set(self.chosen)
+
+    def is_overdue(self, cell: int, trial: int, seconds: float) -> bool:
+        is_late = seconds > 60 + 10 * self._stored("seconds", cell, trial)
+        if is_late:
+            self._conclude(cell, trial, "took too long when computed again", is_same=False)
+        return is_late
+
+    def compare(self, records: Records) -> None:
+        cell, trial = records.cell, int(records.trials[0])
+        names = [name for name in records.columns if name not in ("seconds", "points")]
+        pairs = {k: (self._stored(k, cell, trial), records.columns[k][0]) for k in names}
+        differing = [name for name in names if not _agree(*pairs[name])]
+        if records.messages:
+            self._conclude(cell, trial, "failed when computed again", is_same=False)
+        elif not differing:
+            self._conclude(cell, trial, "came out the same", is_same=True)
+        elif self._has_wandered(cell, pairs):
+            words = "took another path in its search, so it shows nothing"
+            self._conclude(cell, trial, words, is_same=False)
+        else:
+            old, new = pairs[differing[0]]
+            words = f"had {differing[0]} = {old:.7g}, and gave {new:.7g} when computed again"
+            self._conclude(cell, trial, words, is_same=False, differs=True)
+
+    def _conclude(
+        self, cell: int, trial: int, words: str, *, is_same: bool, differs: bool = False
     ) -> None:
-        self._study, self._ledger, self._writer, self._entry = study, ledger, writer, entry
-        cells = np.flatnonzero((ledger.status == DONE).any(axis=1))[:_SEARCHED_CELLS].tolist()
-        trials = [(cell, int(np.argmax(ledger.status[cell] == DONE))) for cell in cells]
-        light = [each for each in trials if not ledger.is_heavy_cell(each[0])]
-        self._chosen = min(light, key=self._cost, default=None)
-        self.is_pending = self._chosen is not None
+        if (cell, trial) not in self.pending:
+            return
+        self.pending.remove((cell, trial))
+        self._is_confirmed &= is_same
+        finding = f"{cell_text(self._ledger.cells[cell] | {'trial': trial})} {words}"
+        if not self._entry.differs:
+            self._entry.check, self._entry.differs = finding, differs
+        if differs:
+            self._warn(finding)
+        elif self._writer.unconfirmed and not is_same:
+            say(f"The store's digest cannot show that your code is unchanged, and {finding}.")
+        elif self._is_confirmed and not self.pending:
+            self._writer.confirm_code()
 
-    def job(self) -> Job | None:
-        if self._chosen is None:
-            return None
-        cell, trial = self._chosen
-        segment = Segment(cell, self._ledger.cells[cell], np.array([trial]))
-        patience = 60 + 10 * self._stored("seconds", cell, trial)
+    def _warn(self, finding: str) -> None:
+        if self._adds:
+            self._writer.record(self._entry)
+        what = "the new trials differ" if self._adds else "the study's trials now differ"
+        warnings.warn(
+            f"{what} from the stored ones: {finding}. The model, a file that it reads, or a "
+            "library has changed, unless the model draws random numbers of its own. To start "
+            "again, use --overwrite (in Python, overwrite=True)",
+            blscore.BlsWarning,
+            stacklevel=2,
+        )
 
-        def is_overdue(running: Running) -> bool:
-            self.is_pending &= running.seconds < patience
-            return not self.is_pending
-
-        arguments = self._study.recipe, [segment], 0
-        return Job(_trial.run_batch, arguments, self._compare, self._give_up, is_overdue=is_overdue)
+    def _quickest(self, cells: list[int]) -> tuple[int, int] | None:
+        ledger = self._ledger
+        is_done = ledger.status[cells] == DONE
+        rows = np.flatnonzero(is_done.any(axis=1))[:_SEARCHED_CELLS]
+        trials = [(cells[row], int(is_done[row].argmax())) for row in rows]
+        if not self._writer.unconfirmed:
+            trials = [each for each in trials if not ledger.is_heavy_cell(each[0])]
+        return min(trials, key=self._cost, default=None)
 
     def _cost(self, trial: tuple[int, int]) -> tuple[bool, float]:
         return self._may_wander(trial[0]), self._stored("seconds", *trial)
 
     def _may_wander(self, cell: int) -> bool:
+        """Whether its path depends on rounding."""
         method = self._ledger.experiment(cell).method
         return method.name == "x-bls" or method.is_adaptive
 
@@ -60,41 +110,6 @@ class Check:
 
     def _stored(self, name: str, cell: int, trial: int) -> float:
         return float(self._writer.read_cell(name, cell, trial + 1, trial)[0])
-
-    def _give_up(self, death: Death) -> None:
-        self.is_pending = False
-
-    def _compare(self, result: BatchResult) -> None:
-        self.is_pending = False
-        (records,) = result.records
-        cell, trial = records.cell, int(records.trials[0])
-        which = cell_text(self._ledger.cells[cell] | {"trial": trial})
-        if records.messages:
-            self._entry.check = f"{which} failed when computed again"
-            return
-        names = [name for name in records.columns if name not in ("seconds", "points")]
-        pairs = {
-            name: (self._stored(name, cell, trial), records.columns[name][0]) for name in names
-        }
-        differing = [name for name in names if not _agree(*pairs[name])]
-        if not differing:
-            self._entry.check = f"{which} came out the same"
-        elif self._has_wandered(cell, pairs):
-            self._entry.check = f"{which} took another path in its search, so it shows nothing"
-        else:
-            old, new = pairs[differing[0]]
-            self._entry.check = (
-                f"{which} had {differing[0]} = {old:.7g}, and gave {new:.7g} when computed again"
-            )
-            self._entry.differs = True
-            self._writer.record(self._entry)
-            warnings.warn(
-                f"the new trials differ from the stored ones: {self._entry.check}. The model, a "
-                "file that it reads, or a library has changed, unless the model draws random "
-                "numbers of its own. To start again, use --overwrite (in Python, overwrite=True)",
-                blscore.BlsWarning,
-                stacklevel=2,
-            )
 
 
 def _agree(old: float, new: float) -> bool:

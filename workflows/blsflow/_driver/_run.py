@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import xarray as xr
@@ -130,7 +131,8 @@ def drive(
         entry = RunEntry(stored_before=ledger.stored)
         bar.show(ledger.done, ledger.failed, ledger.left.sum(), None)
         for attempt in itertools.count():
-            if not ledger.left.any():
+            check = Check(ledger, writer, entry, is_wanted=attempt == 0)
+            if not (ledger.left.any() or check.pending):
                 break
             if attempt == _MOST_PASSES:
                 raise RunError(f"{location} keeps losing values; is something else writing to it?")
@@ -139,7 +141,7 @@ def drive(
                     f"{location} was damaged: recomputing the {ledger.lost:,} trials that lost "
                     "values."
                 )
-            _Pass(study, ledger, writer, entry, workers, bar).run(with_check=attempt == 0)
+            _Pass(study, ledger, writer, entry, check, workers, bar).run()
             ledger = Ledger(study, writer, retry_failed=False)
         return ledger.failed
 
@@ -152,34 +154,37 @@ class _Pass:
     ledger: Ledger
     writer: Writer
     entry: RunEntry
+    check: Check
     workers: Workers
     bar: Progress
 
-    def run(self, *, with_check: bool) -> None:
-        self.writer.record(self.entry)
-        check = Check(self.study, self.ledger, self.writer, self.entry) if with_check else None
-        before = self.ledger.done + self.ledger.failed
-        try:
-            with Window(self.workers.client) as window:
-                self._loop(window, check)
-        finally:
-            self.entry.added = (
-                (self.entry.added or 0) + self.ledger.done + self.ledger.failed - before
-            )
-            with contextlib.suppress(RunError):  # which would hide the reason for stopping
-                self.writer.record(self.entry)
+    def run(self) -> None:
+        methods = {each.name for each in self.study.recipe.methods.values()}
+        with self._in_history(), Window(self.workers, methods) as window:
+            self._loop(window)
 
-    def _loop(self, window: Window, check: Check | None) -> None:
-        ledger, overseer = self.ledger, Overseer(self.study, self.ledger, self.entry)
-        batches = Batches(self.study.recipe, ledger, overseer, self.workers.walltime)
-        first_job = check.job() if check else None
-        if first_job:
-            window.submit(first_job)
+    @contextlib.contextmanager
+    def _in_history(self) -> Iterator[None]:
+        """Unless it only checks."""
+        ledger, entry = self.ledger, self.entry
+        before, adds = ledger.done + ledger.failed, ledger.left.any()
+        if adds:
+            self.writer.record(entry)
+        try:
+            yield
+        finally:
+            if adds:
+                entry.added = (entry.added or 0) + ledger.done + ledger.failed - before
+                with contextlib.suppress(RunError):  # which would hide the reason for stopping
+                    self.writer.record(entry)
+
+    def _loop(self, window: Window) -> None:
+        ledger, workers = self.ledger, self.workers
+        batches = Batches(self.study, ledger, Overseer(self.study, ledger, self.entry), self.check)
         is_timed, message = False, ""
-        while ledger.left.any() or (check and check.is_pending):
+        while ledger.left.any() or self.check.pending:
             try:
-                window.fill(lambda: batches.next_job(window.threads))
-                window.collect(timeout=0.5)
+                window.advance(lambda: batches.next_job(workers.threads))
             finally:
                 # All that arrived goes in one write, so a busy driver spends less on each batch.
                 arrived, batches.arrived = batches.arrived, []
@@ -191,11 +196,9 @@ class _Pass:
                 raise RunError(
                     f"stopped, since all {ledger.failed:,} trials so far failed: {message}"
                 )
-            self.workers.tend(window.threads)
             is_timed = is_timed or bool(arrived) or batches.has_searches
-            seconds = (
-                batches.seconds_left() / window.threads if is_timed and window.threads else None
-            )
+            threads = workers.threads
+            seconds = batches.seconds_left() / threads if is_timed and threads else None
             if is_timed or not self.bar.says_why_it_waits(window.is_compiling):
                 self.bar.show(
                     ledger.done, ledger.failed, ledger.likely_left, seconds, window.n_overdue

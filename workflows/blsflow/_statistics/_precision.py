@@ -28,7 +28,7 @@ LOOKS = [math.ceil(32 * 1.5**k) for k in range(37)]  # to 70 million
 CLOSE_LOOKS = [math.ceil(50 * 1.12**k) for k in range(128)]  # to 89 million
 RULES = ("proved", "calibrated")
 _WIDENING, _GAP = 1.12, 1.45
-_LEAST_FOR_A_MEAN = 200  # trials; fewer may have seen too little of a long tail
+_LEAST_FOR_A_MEAN = 200  # values; fewer may have seen too little of a long tail
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,14 @@ class Precision:
             ratio = np.nan_to_num(
                 np.maximum(value - low, high - value) / self.within, nan=np.inf, posinf=np.inf
             )
-        is_too_few = self.is_mean and values.shape[-1] < _LEAST_FOR_A_MEAN
-        return np.maximum(ratio, 1.01) if is_too_few else ratio
+        is_too_few = np.count_nonzero(~np.isnan(values), axis=-1) < self._least(values.shape[-1])
+        return np.where(is_too_few, np.maximum(ratio, 1.01), ratio)
+
+    def _least(self, trials: int) -> int:
+        """Values, so failed trials do not count. Proved intervals hold for any number."""
+        if self.is_mean:
+            return _LEAST_FOR_A_MEAN
+        return min(CLOSE_LOOKS[0], trials) if self.rule == "calibrated" else 0
 
     def is_met(self, values: Floats, delta: float = math.nan) -> bool:
         return bool(self.excess(values, delta) <= 1)

@@ -27,7 +27,30 @@ def extended(stored: Description, study: Description) -> Description:
     points = max(stored["max_points"], study["max_points"])
     check_size(sweep, trials, points * len(study["inputs"]))
     methods = stored["methods"] | study["methods"]
-    return study | {"sweep": sweep, "trials": trials, "methods": methods, "max_points": points}
+    union = study | {"sweep": sweep, "trials": trials, "methods": methods, "max_points": points}
+    return _with_older_digests(union, stored)
+
+
+def is_unconfirmed(part: Any) -> bool:
+    """Whether it holds code that is known only by an older digest, which other code may share."""
+    if not isinstance(part, dict):
+        return False
+    if _is_code(part):
+        return "fingerprint" not in part
+    return any(map(is_unconfirmed, part.values()))
+
+
+def _with_older_digests(new: Any, old: Any) -> Any:
+    """They stay until a stored trial has come out the same again."""
+    if not (isinstance(new, dict) and is_unconfirmed(old)):
+        return new
+    if _is_code(old):
+        return old | {"label": new["label"]}
+    return {key: _with_older_digests(value, old.get(key)) for key, value in new.items()}
+
+
+def _is_code(part: dict[str, Any]) -> bool:
+    return part.keys() >= {"label", "name", "sha256"}
 
 
 def differences(stored: Description, study: Description) -> Iterator[str]:
@@ -75,7 +98,7 @@ def _compare(key: str, old: Any, new: Any) -> Iterator[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         if old != new:
             yield f"{key} was {_show(old)}, is now {_show(new)}"
-    elif "sha256" in old and "sha256" in new:  # code may move, but not change
+    elif _is_code(old) and _is_code(new):  # code may move, but not change
         if old["name"] != new["name"]:
             yield f"{key} was {_show(old)}, is now {_show(new)}"
         elif not _is_same_code(old, new):
@@ -86,8 +109,9 @@ def _compare(key: str, old: Any, new: Any) -> Iterator[str]:
 
 
 def _is_same_code(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    if "digest" in old:
-        return old["digest"] == new["digest"]
+    for key in "fingerprint", "digest":
+        if key in old:
+            return old[key] == new[key]
     # A store of release 0.1.0. Where its digest cannot be found again, the run's check must do.
     return new["sha256"] in (old["sha256"], None)
 

@@ -137,11 +137,6 @@ class _SyncedStore(LocalStore):
             raise ValueError("the store was opened for reading only")
         await asyncio.to_thread(replace_file, self.root / key, value.to_bytes())
 
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        # zarr's own needs hard links, which some filesystems lack. Ours has a single writer.
-        if not await self.exists(key):
-            await self.set(key, value)
-
 
 def replace_file(path: Path, data: bytes) -> None:
     """Leave either the old file or the whole new one, whatever happens."""

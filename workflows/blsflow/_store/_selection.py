@@ -16,7 +16,10 @@ def with_strategy(results: xr.Dataset) -> xr.Dataset:
     """
     if "method" not in results.coords or "strategy" in results.variables:
         return results
-    return results.assign_coords(strategy=(results["method"].dims, results["method"].values))
+    method = results["method"]
+    # Of fixed width, since Dask cannot size chunks of objects; but written to files as objects are.
+    labels = xr.Variable(method.dims, method.values.astype(str), encoding={"dtype": object})
+    return results.assign_coords(strategy=labels)
 
 
 def checked_results(results: Any) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -16,13 +17,15 @@ from .._study import CheckedStudy, Description
 from .._trial import DONE, FAILED, Records
 from . import _layout
 from ._damage import sound_status
-from ._extension import differences, extended
+from ._extension import differences, extended, is_unconfirmed
 from ._growth import grow
 from ._guarded import GuardedStore
 from ._history import HISTORY, RunEntry, history_text, read_history
 from ._location import Location
 from ._lock import LEASE, WriterLock
 from ._results import readable
+
+_CODE_KEYS = ("function", "basis", "record")  # code that every trial runs
 
 
 class Writer:
@@ -49,6 +52,19 @@ class Writer:
         places = {key: {value: i for i, value in enumerate(axis)} for key, axis in axes.items()}
         cells = [[places[key][cell[key]] for key in axes] for cell in study.sweep]
         self._cells = np.array(cells, dtype=np.intp).reshape(len(cells), len(axes))
+        self._described = study.describe()
+        # Groups of cells, in each of which a trial must come out the same before `confirm_code`.
+        self.unconfirmed = _cells_of_unconfirmed_code(self._study, study)
+
+    def confirm_code(self) -> None:
+        """From now on, know the study's code by its newest digest."""
+        if self.unconfirmed:
+            methods = self._study["methods"] | self._described["methods"]
+            code = {key: self._described[key] for key in _CODE_KEYS}
+            self._study, self.unconfirmed = self._study | code | {"methods": methods}, []
+            with _saving(self._location):
+                self._lock.check()
+                self._root.update_attributes({"study": json.dumps(self._study)})
 
     def status(self) -> tuple[NDArray[np.int8], int, int]:
         """Of the study's trials; and how many in the whole store are finished, and lost."""
@@ -134,6 +150,17 @@ def target(location: Location, study: CheckedStudy, *, overwrite: bool) -> tuple
         if any(differences(stored, study.describe())) and not _has_success(root):
             return study.describe(), True
         return extended(stored, study.describe()), False
+
+
+def _cells_of_unconfirmed_code(stored: Description, study: CheckedStudy) -> list[list[int]]:
+    labels = [label for label, method in stored["methods"].items() if is_unconfirmed(method)]
+    by_method: dict[str, list[int]] = {label: [] for label in labels}
+    for number, cell in enumerate(study.sweep if labels else ()):
+        by_method.get(cell.get("method", stored["fixed"].get("method")), []).append(number)
+    groups = [cells for cells in by_method.values() if cells]
+    if any(is_unconfirmed(stored[key]) for key in _CODE_KEYS):
+        groups.append(list(range(len(study.sweep))))
+    return groups
 
 
 def _has_success(root: zarr.Group) -> bool:

@@ -1,9 +1,9 @@
-"""What runs on a worker: one cell's settings, its trials, and the tasks that hold them."""
+"""What runs in a runner: one cell's settings, its trials, and the other kinds of work."""
 
-from ._board import Running, board_reader
+from ._attempts import Outcome, Work, attempt_all
 from ._experiment import Experiment, Trial
+from ._process import prepare
 from ._recipe import ADAPTIVE_METHODS, Method, Recipe
-from ._sandbox import serve
 from ._settings import (
     DEFAULTS,
     DESIGN_KEYS,
@@ -15,18 +15,8 @@ from ._settings import (
     checked_setting,
     dimension_name,
 )
-from ._tasks import (
-    BatchResult,
-    Records,
-    Segment,
-    Ticket,
-    evaluate_points,
-    failure,
-    run_batch,
-    search_piece,
-)
 from ._variables import DONE, FAILED, MEANINGS, OPTIONAL, PENDING, RESERVED_NAMES
-from ._version import require_version, version
+from ._work import Piece, Points, Records, Remarks, Trials, failure
 
 __all__ = [
     "ADAPTIVE_METHODS",
@@ -40,26 +30,23 @@ __all__ = [
     "PENDING",
     "PROBLEM_KEYS",
     "RESERVED_NAMES",
-    "BatchResult",
     "Cell",
     "Experiment",
     "Method",
+    "Outcome",
+    "Piece",
+    "Points",
     "Recipe",
     "Records",
-    "Running",
-    "Segment",
+    "Remarks",
     "Settings",
     "Size",
-    "Ticket",
     "Trial",
-    "board_reader",
+    "Trials",
+    "Work",
+    "attempt_all",
     "checked_setting",
     "dimension_name",
-    "evaluate_points",
     "failure",
-    "require_version",
-    "run_batch",
-    "search_piece",
-    "serve",
-    "version",
+    "prepare",
 ]

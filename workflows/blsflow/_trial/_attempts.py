@@ -1,85 +1,111 @@
-"""The user's work as numbered attempts, each of which ends in a result or a message."""
+"""Work as a runner does it: attempts in order, each of which ends in a result or a message."""
 
 import contextlib
-import threading
+import functools
+import mmap
+import pickle
 import time
 from typing import Any, NamedTuple, Protocol
 
-from .._code import Watch
+from .._code import keep_stubs_in
 from .._errors import RunError
+from .._runner import Ending, Link, Stop, was_signalled
 from ._messages import failed_program, failure_message
-from ._process import DOUBTS, FOR_TRIALS, FOR_USERS_CODE
-from ._stderr import StderrCopy
 
-_SIGNALLED = {-15, -9, 143, 137}  # the exit codes of a program that something else ended
-JOB_END_SECONDS = 5.0  # by when a job that is ending has taken its worker too
+_SENDING_SECONDS = 0.25  # so a crash loses at most this much of what was finished before it
 
 
 class Outcome(NamedTuple):
     result: Any
     message: str | None  # if it failed
     seconds: float
-    is_out_of_memory: bool = False
-    doubt: str | None = None
 
 
 class Work(Protocol):
-    """It must be picklable until `load` is called."""
+    """Attempts that need the same code. It must be picklable until `load` is called."""
 
-    @property
-    def is_users(self) -> bool:
-        """Whether any of the user's code runs in it."""
+    def __len__(self) -> int: ...
 
-    @property
-    def is_trial(self) -> bool: ...
-
-    def load(self) -> None:
-        """Import the user's code."""
+    def load(self) -> None: ...
 
     def attempt(self, number: int) -> Any: ...
 
-    def undeclared(self, watch: Watch) -> set[str]: ...
+    def packed(self, first: int, outcomes: list[Outcome]) -> Any:
+        """What the driver receives for the attempts from `first` on."""
 
 
-class Runner(contextlib.ExitStack):
-    """Runs attempts in this process. `Sandbox` has the same methods."""
+class _CutShortError(Exception):
+    """With an `Ending`."""
 
-    def __init__(self, work: Work) -> None:
-        super().__init__()
-        self._work, self._watch = work, Watch()
-        self._stderr: StderrCopy | None = None
-        with contextlib.ExitStack() as stack:
-            if work.is_trial:
-                stack.enter_context(FOR_TRIALS)
-            if work.is_users:
-                self._stderr = stack.enter_context(FOR_USERS_CODE)
-                stack.enter_context(self._watch)
-            try:
-                work.load()
-            except RunError:
-                raise
-            except (Exception, SystemExit) as error:  # the worker's fault, and no attempt's
-                message = failure_message(error)
-                raise RunError(f"a worker could not load your code: {message}") from None
-            self.push(stack.pop_all())
 
-    def attempt(self, number: int, *, is_repeat: bool = False) -> Outcome:
-        position = self._stderr.position() if self._stderr else 0
-        begun = time.perf_counter()
-        try:
-            result = self._work.attempt(number)
-            doubt = DOUBTS.pop(threading.get_ident(), None)
-            return Outcome(result, None, time.perf_counter() - begun, doubt=doubt)
-        except (Exception, SystemExit) as error:
-            message = failure_message(error, self._stderr.since(position) if self._stderr else "")
-            was_signalled = getattr(failed_program(error), "returncode", 0) in _SIGNALLED
-            failed = Outcome(
-                None, message, time.perf_counter() - begun, isinstance(error, MemoryError)
-            )
-        if was_signalled and not is_repeat:  # a job's end reaches its programs first
-            time.sleep(JOB_END_SECONDS)
-            return self.attempt(number, is_repeat=True)
-        return failed
+def attempt_all(pickled: bytes, time_limit: float, link: Link) -> Ending | RunError | None:
+    """Of a list of `Work`. It returns early, if that turns out slower than expected."""
+    deadline, offset = time.perf_counter() + time_limit, 0
+    keep_stubs_in(link.folder.path)
+    _reserve()
+    try:
+        for work in pickle.loads(pickled):
+            link.loading(offset)
+            work.load()
+            _attempt_each(work, offset, deadline, link)
+            offset += len(work)
+            if time.perf_counter() > deadline:
+                break
+    except _CutShortError as cut:
+        return cut.args[0]
+    except RunError as error:
+        return error
+    except (Exception, SystemExit) as error:  # the worker's fault, and no attempt's
+        return RunError(f"a worker could not load your code: {failure_message(error)}")
+    return None
 
-    def undeclared(self) -> set[str]:
-        return self._work.undeclared(self._watch)
+
+def _attempt_each(work: Work, offset: int, deadline: float, link: Link) -> None:
+    unsent: list[Outcome] = []
+    first, next_sending = 0, time.perf_counter() + _SENDING_SECONDS
+
+    def send() -> None:
+        nonlocal first, next_sending
+        if unsent:
+            link.send(len(unsent), work.packed(first, unsent))
+        first, next_sending = first + len(unsent), time.perf_counter() + _SENDING_SECONDS
+        unsent.clear()
+
+    try:
+        for number in range(len(work)):
+            outcome = _attempt(work, number, offset + number, link)
+            now = time.perf_counter()
+            is_due = now > next_sending
+            if outcome.seconds > _SENDING_SECONDS:  # it goes alone, as the others may have moved
+                send()
+            unsent.append(outcome)
+            if is_due:
+                send()
+            if now > deadline:
+                break
+    except _CutShortError:
+        send()
+        raise
+    send()
+
+
+def _attempt(work: Work, number: int, position: int, link: Link) -> Outcome:
+    written, begun = link.attempting(position), time.perf_counter()
+    try:
+        return Outcome(work.attempt(number), None, time.perf_counter() - begun)
+    except MemoryError as error:  # earlier attempts may be what holds the memory
+        _reserve().close()
+        raise _CutShortError(Ending(position, Stop.CRASH, failure_message(error))) from None
+    except (Exception, SystemExit) as error:
+        message = failure_message(error, link.folder.stderr_since(written))
+        if was_signalled(getattr(failed_program(error), "returncode", 0)):
+            raise _CutShortError(Ending(position, Stop.KILL, message)) from None
+        return Outcome(None, message, time.perf_counter() - begun)
+
+
+@functools.cache
+def _reserve() -> mmap.mmap:
+    """Address space, never touched, with which to report when the rest is gone."""
+    with contextlib.suppress(OSError):
+        return mmap.mmap(-1, 2**25)
+    return mmap.mmap(-1, 1)

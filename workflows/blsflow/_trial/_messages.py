@@ -7,14 +7,13 @@ from pathlib import Path
 from blscore._arguments import ArgumentError
 
 from .._code import is_library_path
-from ._version import PACKAGE_FOLDERS
+from .._runner import PACKAGE_FOLDERS, stderr_ending
 
 MAX_MESSAGE_LENGTH = 1000
-_STDERR_LENGTH = 400
 
 
 def failure_message(error: BaseException, stderr: str = "") -> str:
-    """`stderr` is what reached the worker's own during the trial."""
+    """`stderr` is what reached the runner's own during the trial."""
     ours = tuple(map(str, PACKAGE_FOLDERS))
     frames = [
         frame
@@ -29,11 +28,6 @@ def failure_message(error: BaseException, stderr: str = "") -> str:
         said = program.stderr or stderr or program.output or ""
         text += stderr_ending(said.decode(errors="replace") if isinstance(said, bytes) else said)
     return text.encode(errors="backslashreplace").decode()
-
-
-def stderr_ending(said: str) -> str:
-    ending = " | ".join(said[-_STDERR_LENGTH:].strip().splitlines()[-5:])
-    return f"; its stderr ends: {ending}" if ending else ""
 
 
 def failed_program(

@@ -6,7 +6,7 @@ import importlib.metadata
 import platform
 import re
 
-from ._version import version
+from .._runner import version
 
 _LIBRARIES = ("numpy", "scipy", "numba")
 

@@ -1,0 +1,126 @@
+"""Jobs, and the one policy for those of their units that come back without a result.
+
+A unit that was never begun goes back in the queue. One that was cut short is repeated alone, in a
+new runner, and fails once that has happened too often. A worker's death counts only against a unit
+that had the job to itself from the start, since it might otherwise fit in a fresh one.
+"""
+
+import abc
+import pickle
+from collections import deque
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._runner import Notice, Report, Stop
+from .._trial import Work
+
+Units = NDArray[np.intp]  # whatever a source numbers: trials, rows, or pieces of a search
+
+_TRIES = {Stop.TIMEOUT: 1, Stop.CRASH: 2, Stop.KILL: 3}
+_TRIES_IF_EARLY = 9  # a job that ended early was probably cancelled or pre-empted
+_START_UP = 30.0  # seconds, in which a new worker imports and connects
+_PARTS = 16
+_TOO_LONG = (
+    "KilledWorker: its job kept ending although it had the job to itself; it is longer than the "
+    "walltime, or takes more memory than the job has"
+)
+
+
+class Source(abc.ABC):
+    """What units mean, and where their results go."""
+
+    timeout: float | None = None
+
+    @abc.abstractmethod
+    def work(self, units: Units) -> list[Work]: ...
+
+    @abc.abstractmethod
+    def receive(self, packed: Any) -> None: ...
+
+    @abc.abstractmethod
+    def fail(self, unit: int, message: str) -> None: ...
+
+    def usual_seconds(self, unit: int) -> float:
+        """0 if that is not known."""
+        return 0.0
+
+    def is_overdue(self, unit: int, seconds: float) -> bool:
+        return False
+
+
+@dataclass(eq=False)
+class Job:
+    source: Source
+    units: Units
+    strikes: Fraction | None = None  # of a repeat, which fails at 1
+    overdue: int | None = None  # the position that it is stuck on; the others have been moved
+
+
+class Retries:
+    """Settles each job that comes back. What is to run again collects in `waiting`."""
+
+    def __init__(self, walltime: float | None) -> None:
+        self._walltime = walltime
+        self.waiting: deque[Job] = deque()
+
+    def after_report(self, job: Job, report: Report) -> None:
+        is_open, position = _still_its_own(job), 0
+        for results in report.results:
+            span = slice(position, position + results.attempts)
+            if is_open[span].all():
+                job.source.receive(pickle.loads(results.pickled))
+                is_open[span] = False
+            position = span.stop
+        ending = report.ending
+        if ending and is_open[ending.position]:
+            is_open[ending.position] = False
+            strike = Fraction(1, _TRIES[ending.stop])
+            self._repeat(job, ending.position, strike, ending.message)
+        self._requeue(job, is_open)
+
+    def after_death(self, job: Job, notice: Notice | None) -> None:
+        """`notice` has the seconds up to the death."""
+        is_open = _still_its_own(job)
+        if notice and is_open[notice.position]:
+            position, strike = notice.position, self._strike(job, notice)
+        elif is_open.sum() == 1:
+            position, strike = int(is_open.argmax()), Fraction(0)
+        else:
+            self._requeue(job, is_open)
+            return
+        is_open[position] = False
+        self._repeat(job, position, strike, _TOO_LONG)
+        self._requeue(job, is_open)
+
+    def move_all_but(self, job: Job, position: int) -> None:
+        if job.overdue is None:
+            job.overdue = position
+            self._requeue(job, ~_still_its_own(job))
+
+    def _strike(self, job: Job, notice: Notice) -> Fraction:
+        if notice.worker_age > 0.1 * notice.seconds + _START_UP * notice.is_first:
+            return Fraction(0)
+        usual = job.source.usual_seconds(int(job.units[notice.position]))
+        is_early = notice.seconds < max(usual, (self._walltime or 0) / 2)
+        return Fraction(1, _TRIES_IF_EARLY if is_early else _TRIES[Stop.KILL])
+
+    def _repeat(self, job: Job, position: int, strike: Fraction, message: str) -> None:
+        strikes = (job.strikes or 0) + strike
+        if strikes >= 1:
+            job.source.fail(int(job.units[position]), message)
+        else:
+            self.waiting.appendleft(Job(job.source, job.units[[position]], strikes))
+
+    def _requeue(self, job: Job, is_chosen: NDArray[np.bool_]) -> None:
+        parts = np.array_split(job.units[is_chosen], _PARTS) if is_chosen.any() else []
+        self.waiting.extend(Job(job.source, part, job.strikes) for part in parts if len(part))
+
+
+def _still_its_own(job: Job) -> NDArray[np.bool_]:
+    if job.overdue is None:
+        return np.ones(len(job.units), bool)
+    return np.arange(len(job.units)) == job.overdue

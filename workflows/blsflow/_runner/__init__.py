@@ -1,0 +1,29 @@
+"""Runners: the processes, one for each busy thread of a Dask worker, in which all work is done.
+
+The worker itself only relays bytes, and imports nothing of ours but this folder. So its threads
+share no imports, warning filters, stderr, BLAS limits or current folder, and no model can crash it.
+"""
+
+from ._fork_server import was_signalled
+from ._link import Ending, Link, Stop, stderr_ending
+from ._runners import Runners, serving
+from ._task import Notice, Report, Ticket, end_run, run_task
+from ._version import PACKAGE_FOLDERS, require_version, version
+
+__all__ = [
+    "PACKAGE_FOLDERS",
+    "Ending",
+    "Link",
+    "Notice",
+    "Report",
+    "Runners",
+    "Stop",
+    "Ticket",
+    "end_run",
+    "require_version",
+    "run_task",
+    "serving",
+    "stderr_ending",
+    "version",
+    "was_signalled",
+]

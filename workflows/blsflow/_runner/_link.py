@@ -1,0 +1,112 @@
+"""A runner's end of its link to the worker: a connection, and a folder that both can see."""
+
+import contextlib
+import enum
+import mmap
+import os
+import pickle
+import struct
+import sys
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+IDLE_SECONDS = 600.0  # after which a runner ends by itself, in case its driver was killed
+_FORMAT = "<ii"
+_STDERR_BYTES, _STDERR_LINES = 400, 5
+
+
+class Phase(enum.IntEnum):
+    IDLE = 0
+    LOADING = 1
+    ATTEMPTING = 2
+
+
+class Stop(enum.Enum):
+    TIMEOUT = enum.auto()
+    CRASH = enum.auto()  # or a MemoryError
+    KILL = enum.auto()  # by SIGKILL or SIGTERM, of the runner or of a program that it ran
+
+
+class Ending(NamedTuple):
+    """An attempt that took its runner with it."""
+
+    position: int  # in the task
+    stop: Stop
+    message: str
+
+
+class Results(NamedTuple):
+    """Of the attempts that follow those of the last such message."""
+
+    attempts: int
+    pickled: bytes
+
+
+class Folder:
+    """Its board shows what the runner is on, even while that holds the GIL, or has crashed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.board, self.stderr = path, path / "board", path / "stderr"
+
+    def prepare(self) -> None:
+        self.board.write_bytes(struct.pack(_FORMAT, Phase.IDLE, 0))
+        self.stderr.touch()  # with a pipe, a model that writes much would wait for its reader
+
+    def shown(self) -> tuple[int, int]:
+        """The phase, and the attempt's position in its task."""
+        try:
+            return struct.unpack(_FORMAT, self.board.read_bytes())
+        except OSError:
+            return Phase.IDLE, 0
+
+    def stderr_since(self, start: int) -> str:
+        with contextlib.suppress(OSError), self.stderr.open("rb") as file:
+            file.seek(max(start, file.seek(0, os.SEEK_END) - _STDERR_BYTES))
+            return file.read().decode(errors="replace")
+        return ""
+
+
+class Link:
+    def __init__(self, connection: Connection, folder: Folder) -> None:
+        self._connection, self.folder = connection, folder
+        with folder.board.open("r+b") as file:
+            self._board = mmap.mmap(file.fileno(), 0)
+        with folder.stderr.open("ab") as file:
+            self._stderr = os.dup(file.fileno())
+        os.dup2(self._stderr, 2)
+
+    def serve(self) -> None:
+        """Call each request with this link, and answer with what it returns."""
+        try:
+            while self._connection.poll(IDLE_SECONDS):
+                request = self._connection.recv_bytes()
+                self.loading(0)
+                answer = pickle.loads(request)(self)
+                with contextlib.suppress(OSError, ValueError):  # a model may have closed it
+                    sys.stdout.flush()
+                self._show(Phase.IDLE, 0)
+                self._connection.send(answer)
+        except (EOFError, ConnectionError, KeyboardInterrupt):  # the ways in which it is ended
+            pass
+        finally:
+            self._show(Phase.IDLE, 0)
+
+    def loading(self, position: int) -> None:
+        self._show(Phase.LOADING, position)
+
+    def attempting(self, position: int) -> int:
+        """Returns how much has been written to stderr so far."""
+        self._show(Phase.ATTEMPTING, position)
+        return os.lseek(self._stderr, 0, os.SEEK_END)
+
+    def send(self, attempts: int, results: Any) -> None:
+        self._connection.send(Results(attempts, pickle.dumps(results)))
+
+    def _show(self, phase: Phase, position: int) -> None:
+        self._board[:] = struct.pack(_FORMAT, phase, position)
+
+
+def stderr_ending(said: str) -> str:
+    ending = " | ".join(said[-_STDERR_BYTES:].strip().splitlines()[-_STDERR_LINES:])
+    return f"; its stderr ends: {ending}" if ending else ""

@@ -1,0 +1,130 @@
+"""The main program of a fork server, and so of each runner that it forks.
+
+multiprocessing's own fork server will not do: it imports from the current folder, its children
+skip atexit, and the user's program shares it.
+"""
+
+import contextlib
+import gc
+import importlib
+import os
+import pickle
+import signal
+import sys
+from multiprocessing.connection import Connection
+from multiprocessing.reduction import recv_handle
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from ._link import Folder, Link
+from ._stopping import remove, stop_all
+
+
+class Preload(NamedTuple):
+    """Import it, and answer nothing."""
+
+    module: str
+
+
+class Prepare(NamedTuple):
+    """Call a function, with another by which it can say that it compiles. Answers any error."""
+
+    pickled: bytes
+
+
+class Start(NamedTuple):
+    """Become a runner, or fork one on the connection that follows. Answers its process number."""
+
+    forks: bool
+    folder: Path
+    environment: dict[str, str]
+    path: list[str]
+    current_folder: str | None
+
+
+class Reap(NamedTuple):
+    """Answers a runner's exit status."""
+
+    pid: int
+
+
+class Compiling:
+    pass
+
+
+def main(control: Connection) -> None:
+    if os.name == "posix":  # as a program that is started from a terminal has them
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    runners: dict[int, tuple[psutil.Process, Folder]] = {}
+    try:
+        start, connection = _serve_until_runner(control, runners)
+    except (EOFError, ConnectionError, KeyboardInterrupt) as reason:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        stop_all(dict(runners.values()))
+        for _, folder in runners.values():
+            remove(folder)
+        os._exit(128 + signal.SIGTERM if isinstance(reason, KeyboardInterrupt) else 0)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _take_on(start)
+    Link(connection, Folder(start.folder)).serve()
+
+
+def _serve_until_runner(
+    control: Connection, runners: dict[int, tuple[psutil.Process, Folder]]
+) -> tuple[Start, Connection]:
+    parent = os.getppid()
+    while True:
+        while not control.poll(1.0):
+            if os.getppid() != parent:  # a fork of the worker may be holding the connection open
+                raise EOFError
+        request = control.recv()
+        if isinstance(request, Preload):
+            with contextlib.suppress(Exception):  # the first task meets it again, and reports it
+                importlib.import_module(request.module)
+        elif isinstance(request, Prepare):
+            control.send(_prepared(request, control))
+        elif isinstance(request, Reap):
+            del runners[request.pid]
+            control.send(os.waitstatus_to_exitcode(os.waitpid(request.pid, 0)[1]))
+        elif not request.forks:
+            control.send(os.getpid())
+            return request, control
+        else:
+            connection = Connection(recv_handle(control))
+            gc.freeze()  # a collection would copy every shared page, and slow the runner's exit
+            pid = os.fork()
+            if not pid:
+                control.close()
+                os.setsid()
+                os.set_inheritable(connection.fileno(), False)
+                return request, connection
+            connection.close()
+            runners[pid] = psutil.Process(pid), Folder(request.folder)
+            control.send(pid)
+
+
+def _prepared(request: Prepare, control: Connection) -> str | None:
+    try:
+        pickle.loads(request.pickled)(lambda: control.send(Compiling()))
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def _take_on(start: Start) -> None:
+    """The worker's surroundings as they are now, which may not be as the server found them."""
+    os.environ.clear()
+    os.environ.update(start.environment)
+    sys.path[:] = start.path
+    if start.current_folder:
+        with contextlib.suppress(OSError):
+            os.chdir(start.current_folder)
+        sys.path.append(start.current_folder)  # last, so that it hides no installed module
+    if "numpy.random" in sys.modules:  # or all runners would draw alike from its global stream
+        sys.modules["numpy.random"].seed()

@@ -1,0 +1,57 @@
+"""Ending runners as Ctrl-C would, so that a model's own cleanup runs, and then for certain."""
+
+import contextlib
+import os
+import shutil
+import signal
+import time
+from collections.abc import Mapping
+
+import psutil
+
+from ._link import Folder, Phase
+
+_INTERRUPT_SECONDS, EXIT_SECONDS = 2.0, 10.0  # to leave an attempt; and for atexit as well
+
+
+def stop_all(runners: Mapping[psutil.Process, Folder]) -> None:
+    """With all that each has started. An idle one needs its connection closed first."""
+    families, begun = {process: _family(process) for process in runners}, time.monotonic()
+    for process, folder in runners.items():
+        if folder.shown()[0] != Phase.IDLE:
+            _signal_group(process, "SIGINT")
+    for process, folder in runners.items():
+        while is_alive(process) and time.monotonic() < begun + _grace(folder):
+            time.sleep(0.005)
+        for member in [*families[process], *_family(process)]:
+            with contextlib.suppress(psutil.Error):
+                member.kill()
+        _signal_group(process, "SIGKILL")  # a program whose parent has ended is in no tree
+
+
+def remove(folder: Folder) -> None:
+    shutil.rmtree(folder.path, ignore_errors=True)
+
+
+def is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def _grace(folder: Folder) -> float:
+    return EXIT_SECONDS if folder.shown()[0] == Phase.IDLE else _INTERRUPT_SECONDS
+
+
+def _family(process: psutil.Process) -> list[psutil.Process]:
+    try:
+        return [process, *process.children(recursive=True)] if is_alive(process) else []
+    except psutil.Error:
+        return []
+
+
+def _signal_group(process: psutil.Process, name: str) -> None:
+    if os.name == "posix":
+        with contextlib.suppress(OSError):
+            os.killpg(process.pid, getattr(signal, name))
