@@ -46,7 +46,8 @@ def compare(name, space, function, draws):
     def measured(method, budget):
         """The median error by quadrature, the share of stable designs, and their sizes."""
         designs = [
-            bls.build_design(space, method, budget=budget, rng=seed) for seed in range(draws[method])
+            bls.build_design(space, method, budget=budget, rng=seed)
+            for seed in range(draws[method])
         ]
         errors = [best.error_of(each.fit(function(each.points))) for each in designs]
         sizes = [len(each.points) for each in designs]
@@ -54,12 +55,14 @@ def compare(name, space, function, draws):
 
     error, stable, size = measured("x-bls", None)
     print(f"{name}, m = {space.dim}")
-    print(f"  x-bls: {size:g} runs, error {error / best.error:.2f} times the best, {stable:.0%} stable")
+    print(
+        f"  x-bls: {size:g} runs, {error / best.error:.2f} × the least error, {stable:.0%} stable"
+    )
     for method in "bls", "owls":
         accurate = least_budget(lambda n, method=method: measured(method, n)[0] <= error, space.dim)
         safe = least_budget(lambda n, method=method: measured(method, n)[1] >= CHANCE, space.dim)
         print(
-            f"  {method}: {accurate} runs for that median error ({measured(method, accurate)[1]:.0%} "
+            f"  {method}: {accurate} runs for that error ({measured(method, accurate)[1]:.0%} "
             f"stable), and {safe} to be stable in {CHANCE:.0%} of draws",
             flush=True,
         )

@@ -1,6 +1,6 @@
 """The last commit on main against a release: do the same seeds give the same numbers, and how fast?
 
-Run it on an idle machine: python benchmarks/release.py [numbers] [trials] [commands] [exchange]
+On an idle machine: python benchmarks/release.py [RELEASE] [numbers] [trials] [commands] [exchange]
 """
 
 import hashlib
@@ -14,7 +14,7 @@ import time
 import warnings
 from pathlib import Path
 
-RELEASE = "72b8782"
+RELEASES = {"0.1.0": "72b8782", "0.2.0": "cd2c129"}  # by default, the last
 RUNS = {"trials": 5, "commands": 5, "exchange": 3}
 TWO_TRIALS = """
 trials = 2
@@ -74,17 +74,33 @@ def timed(function, *arguments, **options) -> float:
 
 
 def trials() -> dict[str, float]:
-    """Microseconds for a trial with a fit and an error, as the store has recorded them."""
-    from scipy import stats
+    """Microseconds that pass for each trial, with a fit and an error, on two running workers."""
+    from distributed import Client
 
     import blsflow
 
-    sweep = {"degree": [5, 10], "method": ["owls", "c-bls"]}
-    study = blsflow.Study(function="runge", inputs=stats.uniform(-1, 2), sweep=sweep, trials=2000)
-    with tempfile.TemporaryDirectory() as folder:
-        results = blsflow.run(study, f"{folder}/s.zarr", workers=2, progress=False)
-        means = results["seconds"].mean("trial").to_series()
-    return {f"microseconds of a trial {cell}": 1e6 * mean for cell, mean in means.items()}
+    def own(x):
+        return 1 / (1 + 5 * x[:, 0] ** 2)
+
+    cases = {
+        "owls, m = 6": ("runge", 5, "owls", 60_000),
+        "owls, m = 6, of a model of one's own": (own, 5, "owls", 60_000),
+        "c-bls, m = 11": ("runge", 10, "c-bls", 15_000),
+    }
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    found = {}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Client(n_workers=2, threads_per_worker=1, **loopback),
+    ):
+        for name, (function, degree, method, count) in cases.items():
+            sweep, inputs = {"degree": degree, "method": method}, {"low": -1, "high": 1}
+            study = blsflow.Study(function=function, inputs=inputs, sweep=sweep, trials=count)
+            options = {"progress": False, "overwrite": True}
+            blsflow.run(study, f"{folder}/s.zarr", trials=20, **options)
+            seconds = timed(blsflow.run, study, f"{folder}/s.zarr", **options)
+            found[f"microseconds for a trial: {name}"] = 1e6 * seconds / count
+    return found
 
 
 def commands() -> dict[str, float]:
@@ -154,10 +170,12 @@ def compare_costs(what: str, sites: list[str]) -> None:
         )
 
 
-def main(parts: list[str]) -> None:
+def main(words: list[str]) -> None:
+    release = next((each for each in words if each in RELEASES), list(RELEASES)[-1])
+    parts = [each for each in words if each != release] or ["trials", "commands", "exchange"]
     with tempfile.TemporaryDirectory() as folder:
         sites = [f"{folder}/then", f"{folder}/now"]
-        for site, commit in zip(sites, (RELEASE, "main"), strict=True):
+        for site, commit in zip(sites, (RELEASES[release], "main"), strict=True):
             source = f"git+file://{Path(__file__).resolve().parents[1]}@{commit}"
             install = ["pip", "install", "--quiet", "--no-deps", "--target", site, source]
             subprocess.run([sys.executable, "-m", *install], check=True, stderr=subprocess.DEVNULL)
@@ -173,4 +191,4 @@ if __name__ == "__main__":
         probes = {"numbers": numbers, "trials": trials, "commands": commands}
         print(json.dumps(probes.get(sys.argv[2], lambda: exchange(int(sys.argv[3])))()))
     else:
-        main(sys.argv[1:] or ["trials", "commands", "exchange"])
+        main(sys.argv[1:])

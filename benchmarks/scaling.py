@@ -121,7 +121,7 @@ def heavy(folder: Path, n_resamples: int = 35 * 10**7) -> None:
 
 def driver(folder: Path) -> None:
     """Processor time of the driver's process, which also holds the scheduler."""
-    batches, writes = timed(_batches.Batches, "_receive"), timed(_ledger.Ledger, "store")
+    batches, writes = timed(_batches.Batches, "work"), timed(_ledger.Ledger, "store")
     sweep = {"degree": 5, "method": "owls"}
     study = blsflow.Study(inputs=stats.norm(), sweep=sweep, trials=150_000)
     with _workers.Workers(workers=2) as workers:
@@ -142,8 +142,9 @@ def timed(owner: type, name: str) -> list[float]:
 
     def wrapper(*arguments):
         begun = time.process_time()
-        method(*arguments)
+        result = method(*arguments)
         seconds.append(time.process_time() - begun)
+        return result
 
     setattr(owner, name, wrapper)
     return seconds

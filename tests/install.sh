@@ -20,8 +20,8 @@ newest_python() {
 
 run_tests() {
     rm -r source/blscore source/workflows
-    (cd source && pytest -q -n 2 -m "not slow" tests/flow/{code,runner,test_formats.py} tests/core/spellings \
-        tests/flow/store/test_damage.py -k "not s3 and not lease")
+    (cd source && pytest -q -n 2 -m "not slow" tests/core/spellings tests/flow/{code,runner,test_formats.py} \
+        tests/flow/store/test_damage.py -k "not test_damage or guard or synchronous")
 }
 
 [ "${1:-}" != newest ] || PYTHON=${PYTHON:-$(newest_python)}

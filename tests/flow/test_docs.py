@@ -28,6 +28,7 @@ def examples(page):
 @pytest.mark.parametrize(
     "name", [k for k, page in PAGES.items() if examples(page) and page.parent.name != "tutorials"]
 )
+@pytest.mark.slow
 def test_the_examples_run(name, bls, client, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.syspath_prepend(Path.cwd())

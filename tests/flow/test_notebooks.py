@@ -12,6 +12,7 @@ TOOL = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "notebooks.py"))
 
 
 @pytest.mark.parametrize("page", TOOL["TUTORIALS"], ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_a_tutorial_runs_without_a_warning_and_ships_with_its_plots(page, tmp_path):
     fresh = TOOL["executed"](page, tmp_path)
     shipped = nbformat.read(shipped_folder() / f"{page.stem}.ipynb", as_version=4)

@@ -28,6 +28,7 @@ def growth(x):
     ids=["kink", "step"],
 )
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_corner_that_the_first_points_miss_is_found(f, law, mean, seed):
     with pytest.warns(bls.BlsWarning, match="was not reached"):
         result = bls.approximate(f, [law] * 2, tolerance=0.01, budget=200, rng=seed)
@@ -45,6 +46,7 @@ def test_a_tolerance_is_claimed_only_after_its_test():
 
 
 @pytest.mark.parametrize("budget", [3, 10, 47, 400])
+@pytest.mark.slow
 def test_a_budget_alone_is_spent(budget):
     assert (
         len(bls.approximate(lambda x: x[:, 0], [UNIFORM] * 2, budget=budget, rng=0).points)
@@ -53,6 +55,7 @@ def test_a_budget_alone_is_spent(budget):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_failing_edge_is_named_and_avoided(seed):
     def f(x):
         return np.where(x[:, 0] > 0.97, np.nan, growth(x))
@@ -78,6 +81,7 @@ def test_without_a_stable_design_the_best_fit_comes_back_flagged():
     assert len(failure.value.known[0]) > 0
 
 
+@pytest.mark.slow
 def test_noise_is_not_fitted():
     """A linear fit of n runs has an RMS error of about σ √(3 / n), which is 0.052."""
     rng, errors = np.random.default_rng(0), []

@@ -46,6 +46,7 @@ def test_a_tolerance_is_met_by_the_true_error():
     assert rms_error(result.surrogate, growth) < 1e-3 * np.sqrt(result.surrogate.variance)
 
 
+@pytest.mark.slow
 def test_noise_is_found():
     """In the median, since about one run in twenty misses, and rounding decides which."""
 

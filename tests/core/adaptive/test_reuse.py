@@ -35,6 +35,7 @@ def test_a_crowd_of_old_points_is_diluted_by_about_the_least_number():
     assert 40 * 6 / 1.9 <= len(design.points) <= 1.05 * 40 * 6 / 1.9
 
 
+@pytest.mark.slow
 def test_raising_the_degree_costs_little_more_than_starting_afresh():
     """In the median: one run's cost is set by where its first designs happened to fall."""
     reused, fresh = [], []

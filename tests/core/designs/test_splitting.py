@@ -20,6 +20,7 @@ CASES = {
     "ignore::blscore._errors.HiddenDoubt"
 )  # as a few do, between a discrete law's values
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_its_law_is_that_of_the_full_search(name):
     (space, n), rng = CASES[name], np.random.default_rng(0)
     full, split = (

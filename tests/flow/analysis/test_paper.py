@@ -41,6 +41,7 @@ def test_the_studies_cover_all_440_cells():
 
 
 @pytest.mark.parametrize(("example", "top"), [("1", 20), ("2", 40), ("3", 10)])
+@pytest.mark.slow
 def test_stable_tables_are_reproduced(run, example, top):
     results = run(up_to_degree(f"example{example}-stable", top))
     cells = PUBLISHED.query("example == @example and regime == 'stable' and degree <= @top")
@@ -53,6 +54,7 @@ def test_stable_tables_are_reproduced(run, example, top):
             assert (ours.n == {404: 405, 548: 549}.get(cell.n_q10, cell.n_q10)).all()
 
 
+@pytest.mark.slow
 def test_example_4_is_near_the_best_possible_with_the_published_sizes(run):
     results = run(up_to_degree("example4-d2-stable", 14)).median("trial")
     loss = np.log10(results.quadrature_error / results.best_error)
@@ -74,6 +76,7 @@ def test_example_3_draws_a_rotation_for_each_trial_that_all_cells_share():
     ).error == pytest.approx(tail)
 
 
+@pytest.mark.slow
 def test_verdicts_follow_the_error_and_only_for_the_papers_own_study(run):
     results = run(up_to_degree("example2-stable", 5))
     study = stored_study(results.attrs)

@@ -39,6 +39,7 @@ def test_without_a_degree_the_tables_alone_carry_the_learning(bls):
     )
 
 
+@pytest.mark.slow
 def test_learning_stands_beside_the_papers_methods_in_one_store_and_plot(run, bls):
     methods = ["x-bls", "approximate", "learn"]
     results = run(write_study(degree=[5], method=methods, trials=2, rest="budget = [12, 24]"))

@@ -14,6 +14,7 @@ import blsflow
 from blsflow._cluster._schedulers import SYSTEMS, listed_jobs
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not os.environ.get("BLS_TEST_SLURM"), reason="see tests/slurm.sh"),
     pytest.mark.xdist_group("slurm"),  # they share one queue
 ]

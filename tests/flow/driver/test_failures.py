@@ -111,6 +111,7 @@ def test_an_impossible_cell_does_not_stop_the_others(run):
         assert run(study).status.values.tolist() == [[2] * 12, [1] * 12]
 
 
+@pytest.mark.slow
 def test_a_run_survives_every_kind_of_interruption(run, bls):
     """One study meets a dead worker, Ctrl-C, SIGTERM and kill -9, and is extended on the way."""
     slow = Path("slow").resolve()

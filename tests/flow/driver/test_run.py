@@ -43,6 +43,7 @@ def test_cohorts_store_what_single_trials_give_and_share_their_time(run):
     assert results.seconds.min() > 0
 
 
+@pytest.mark.slow
 def test_runners_do_not_share_numpys_global_stream():
     body = "time.sleep(0.1)\nreturn np.random.standard_normal() * (len(x) == 1000) + 0 * x[:, 0]"
     study = write_study(function=write_model(body), trials=12, degree=[1], method=["owls"])
@@ -155,6 +156,7 @@ def test_long_lived_workers_run_the_current_model_without_seeing_its_folder(run)
     np.testing.assert_allclose(twice, 2 * once)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_resumes_with_its_callable():
     Path("script.py").write_text("""
 import blsflow, sys

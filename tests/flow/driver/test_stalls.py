@@ -25,6 +25,8 @@ from harness import (
 import blscore
 import blsflow
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"degree": 2, "method": "'owls'", "trials": 30}
 HOLD_THE_GIL = "import ctypes; ctypes.PyDLL(None).sleep({})"
 

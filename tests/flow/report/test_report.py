@@ -66,6 +66,7 @@ def test_users_text_stays_text_in_a_self_contained_page(bls, hostile_store):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+@pytest.mark.slow
 def test_a_browser_runs_none_of_it(hostile_store):
     page = blsflow.report(hostile_store).resolve()
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"

@@ -111,6 +111,7 @@ def test_a_model_sees_its_workers_surroundings_as_they_are_now(cold_client):
 
 
 @pytest.mark.parametrize("command", [[BLS], [sys.executable, "-m", "blsflow"]])
+@pytest.mark.slow
 def test_files_in_the_current_folder_hide_no_module(command):
     for name in "numbers", "platform", "random", "signal", "socket", "numpy", "psutil":
         Path(f"{name}.py").write_text("open('executed', 'w'); raise SystemExit(9)")
@@ -144,6 +145,7 @@ def f(x):
 """
 
 
+@pytest.mark.slow
 def test_a_model_runs_as_it_does_in_the_foreground_and_leaves_nothing(scratch):
     Path("model.py").write_text(FORKING)
     study = write_study(function="model.py:f", trials=3, **ONE_CELL)
@@ -169,6 +171,7 @@ def f(x):
 
 @pytest.mark.parametrize("where", ["local", "cluster"])
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_the_end_of_a_driver_ends_the_model_with_its_cleanup(sign, where, scratch, request):
     Path("model.py").write_text(f"HERE = {os.getcwd()!r}\n{HANGING}")
     study = write_study(function="model.py:f", trials=1, **ONE_CELL)
@@ -199,6 +202,7 @@ def test_a_fork_server_that_is_killed_costs_no_run():
     assert blsflow.evaluate(model, [0, 1, 2], vectorized=False, workers=1).tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_runners_that_cannot_be_forked_give_the_same_trials(run, monkeypatch):
     monkeypatch.setattr(_runners, "CAN_FORK", False)
     study = blsflow.Study.from_file(write_study(function=write_model("return abs(x[:, 0])")))
@@ -208,6 +212,7 @@ def test_runners_that_cannot_be_forked_give_the_same_trials(run, monkeypatch):
     assert_same_values(started_afresh, run(study))
 
 
+@pytest.mark.slow
 def test_what_a_model_prints_reaches_the_user():
     model = write_model("print('to stdout'); os.write(2, b'to stderr')\nreturn x[:, 0]")
     with started("run", write_study(function=model, trials=1, **ONE_CELL)) as driver:

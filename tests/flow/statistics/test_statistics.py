@@ -72,6 +72,7 @@ def test_the_stopping_rule_keeps_its_coverage_in_simulation(law, level):
     assert np.all(holds, axis=0).mean() >= 0.8
 
 
+@pytest.mark.slow
 def test_each_cell_stops_by_itself_wherever_it_was_interrupted(run, bls):
     study = write_study(degree=4, trials=100_000, rest="[precision]\nwithin = 0.04")
     results = run(study)
@@ -96,6 +97,7 @@ def test_each_cell_stops_by_itself_wherever_it_was_interrupted(run, bls):
         (stats.uniform(), "p_stable", None, 0.035, 0.3),
     ],
 )
+@pytest.mark.slow
 def test_the_calibrated_rule_covers_with_far_fewer_trials(law, of, level, within, truth):
     cap, values = 4000, law.rvs((400, 4000), random_state=np.random.default_rng(0))
     proved, rule = (Precision(of, level, within, 0.9, name) for name in ("proved", "calibrated"))
@@ -110,6 +112,7 @@ def test_the_calibrated_rule_covers_with_far_fewer_trials(law, of, level, within
 
 
 @pytest.mark.parametrize(("of", "within"), [("z", 0.01), ("z_mean", 0.008), ("p_stable", 0.05)])
+@pytest.mark.slow
 def test_a_missed_precision_is_named_everywhere_until_it_is_met(of, within, run, bls):
     rest = f"n = 40\ndelta = 0.5\n[precision]\nof = '{of}'\nwithin = {within}\nrule = 'calibrated'"
     study = write_study(degree=[4], method=["owls"], trials=100_000, rest=rest)

@@ -69,6 +69,7 @@ def test_a_lost_coordinate_is_refused_and_then_restored_without_recomputing(run,
 
 
 @pytest.mark.parametrize("key", ["zarr.json", "degree/c/0"])
+@pytest.mark.slow
 def test_late_metadata_from_a_driver_that_lost_its_lease_mislabels_nothing(run, key):
     run(write_study(degree=[2]))
     shutil.copytree("out.zarr", "stale.zarr")
@@ -80,6 +81,7 @@ def test_late_metadata_from_a_driver_that_lost_its_lease_mislabels_nothing(run, 
     assert_same_values(run("study.toml"), run("study.toml", "fresh.zarr"))
 
 
+@pytest.mark.slow
 def test_results_are_read_where_they_were_opened(client):
     """Only this process can see a store in memory."""
     study, store = blsflow.Study.from_file(write_study()), "memory://stores/hidden.zarr"
@@ -150,6 +152,7 @@ def s3():
 
 
 @pytest.mark.xdist_group("s3")
+@pytest.mark.slow
 def test_s3_has_no_new_bucket_no_stale_listing_and_takes_reports(s3, run, bls):
     status, _, err = bls("run", write_study(), "-o", "s3://resluts/a.zarr")
     assert (status, "no bucket 'resluts'" in err, s3.exists("resluts")) == (2, True, False)
@@ -190,6 +193,7 @@ sys.exit(main())
 
 
 @pytest.mark.xdist_group("s3")
+@pytest.mark.slow
 def test_a_driver_that_wakes_without_its_lease_stops_and_its_damage_is_mended(
     s3, run, client, monkeypatch
 ):

@@ -150,6 +150,7 @@ def disk_full_after(count, monkeypatch):
 
 
 @pytest.mark.parametrize("is_new", [True, False], ids=["creation", "extension"])
+@pytest.mark.slow
 def test_a_stop_after_any_single_write_is_repaired(run, monkeypatch, is_new):
     first = run(write_study(trials=2), "first.zarr")
     study = read_study_file(write_study(**LARGER))
