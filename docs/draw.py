@@ -1,4 +1,4 @@
-"""Redraw the manual's plots in a folder where `bls run paper` and `bls run quickstart` ran."""
+"""Redraw the manual's plots in a folder where `bls run paper` and the README's study ran."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from blsflow import open_results, plot
 
 PLOTS = {
-    "cost": ("../quickstart", lambda results, ax: plot.error(results, "n", ax=ax)),
+    "cost": ("../runge", lambda results, ax: plot.error(results, "n", ax=ax)),
     "interpolation": ("example2-interpolation", plot.error),
     "points": (
         "points-c-bls-gaussian",

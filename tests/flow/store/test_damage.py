@@ -60,6 +60,7 @@ def test_every_reader_notices_damage_and_a_run_mends_it(run, bls, name):
 
 
 @pytest.mark.parametrize("key", ["degree/c/0", "method/c/0", "m/c/0", "delta/c/0", "trial/c/0"])
+@pytest.mark.slow
 def test_a_lost_coordinate_is_refused_and_then_restored_without_recomputing(run, key):
     whole = run(write_study())
     cut(f"out.zarr/{key}")

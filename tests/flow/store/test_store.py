@@ -178,6 +178,7 @@ def test_a_stop_after_any_single_write_is_repaired(run, monkeypatch, is_new):
 
 
 @pytest.mark.parametrize("count", [0, 3, 6, 9])
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_and_loses_nothing(run, monkeypatch, count):
     run(write_study(), trials=1)
     with open_writer(Location("out.zarr"), read_study_file("study.toml")):
