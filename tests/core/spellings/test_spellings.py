@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from scipy import integrate, stats
 
 import blscore as bls
@@ -145,11 +146,13 @@ def test_scipys_newer_distributions_work_and_are_saved(name, tmp_path):
     variable = NEW[name]()
     surrogate = reloaded(fitted(variable), tmp_path)
     mean = integrate.quad(lambda x: x * variable.pdf(x), *variable.support())[0]
-    assert (surrogate.mean, surrogate.variance) == pytest.approx((mean, variable.variance()))
+    variance = float(variable.variance())
+    assert (surrogate.mean, surrogate.variance) == pytest.approx((mean, variance))
     draws = surrogate.space.sample_inputs(2000, rng=0)[:, 0]
     assert stats.kstest(draws, variable.cdf).pvalue > 1e-3
 
 
+@pytest.mark.skipif(scipy.__version__.startswith("1.15."), reason="1.16 takes a class of one's own")
 def test_a_newer_distribution_that_cannot_be_saved_says_so_at_once():
     class Ramp:
         __make_distribution_version__ = "1.16.0"
