@@ -10,6 +10,7 @@ array([0.125])
 """
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -72,19 +73,25 @@ _FOLDERS = {
     ],
     "_spaces": ["FunctionSpace", "PolynomialSpace", "Space", "Subspace"],
 }
+_importing = threading.RLock()  # threads that import a library at once can see it half loaded
 
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+def _imported(module: str) -> Any:
+    with _importing:
+        return importlib.import_module(f".{module}", __name__)
+
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name == "bounds":
-            return importlib.import_module(".bounds", __name__)
+            return _imported("bounds")
         for folder, names in _FOLDERS.items():
             if name in names:
-                globals()[name] = getattr(importlib.import_module(f".{folder}", __name__), name)
+                globals()[name] = getattr(_imported(folder), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

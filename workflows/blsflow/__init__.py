@@ -1,6 +1,7 @@
 """Many-trial studies of boosted least squares, run on Dask and stored as zarr."""
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ _MODULES = {
     "run": "_driver",
     "summarize": "_analysis",
 }
+_importing = threading.RLock()  # threads that import a library at once can see it half loaded
 
 
 def __dir__() -> list[str]:
@@ -51,8 +53,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name == "plot":
-            return importlib.import_module(".plot", __name__)
-        if name not in _MODULES:
+        if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        with _importing:
+            module = importlib.import_module(f".{_MODULES.get(name, name)}", __name__)
+        return module if name == "plot" else getattr(module, name)

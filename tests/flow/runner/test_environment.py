@@ -228,13 +228,20 @@ def test_a_model_that_crashes_only_as_a_worker_loads_it_fails_no_trial(run):
     assert (blsflow.open_results("out.zarr").status == 0).all()
 
 
-def test_threads_may_be_the_first_to_use_the_core():
+@pytest.mark.slow
+@pytest.mark.parametrize("attempt", range(4))
+def test_a_users_threads_may_be_the_first_to_use_either_package(attempt):
+    """Without a lock, about half of such processes fail."""
     script = """if True:
         from concurrent.futures import ThreadPoolExecutor
         import blscore, blsflow
-        names = [(blscore, name) for name in ("learn", "fit", "Space", "bounds", "build_design")]
-        names += [(blsflow, name) for name in ("Study", "run", "evaluate", "open_results")]
-        with ThreadPoolExecutor(len(names)) as pool:
-            list(pool.map(lambda pair: getattr(*pair), names))
+        unit = {"low": 0, "high": 1}
+        def use(k):
+            if k % 2:
+                return blscore.learn(lambda x: x[:, 0], unit, budget=5, rng=0)
+            return blscore.build_design(blscore.PolynomialSpace(unit, 3), "c-bls", rng=0)
+        with ThreadPoolExecutor(6) as pool:
+            list(pool.map(use, range(6)))
+            list(pool.map(lambda name: getattr(blsflow, name), blsflow.__all__))
     """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
