@@ -156,6 +156,32 @@ def test_a_model_runs_as_it_does_in_the_foreground_and_leaves_nothing(scratch):
     assert f"error = {blsflow.open_results('small.zarr').error[1].item()}\n" in replayed
 
 
+UNCLOSED = """
+import ctypes, os, tempfile
+
+class Licence:
+    def __del__(self, open=open):
+        open(HERE + "/returned", "w").close()
+
+def f(x):
+    global LOG, SCRATCH, LICENCE
+    LOG, LICENCE = open(HERE + "/log", "w"), Licence()
+    SCRATCH = tempfile.TemporaryDirectory(dir=HERE)
+    LOG.write("from Python")
+    c = ctypes.CDLL(None)
+    c.fopen.restype = ctypes.c_void_p
+    c.fputs(b"from C", ctypes.c_void_p(c.fopen(os.fsencode(HERE + "/c-log"), b"w")))
+    return x[:, 0]
+"""
+
+
+def test_what_a_model_leaves_open_is_closed_by_the_end_of_the_call(client):
+    Path("model.py").write_text(f"HERE = {os.getcwd()!r}\n{UNCLOSED}")
+    blsflow.evaluate("model.py:f", [0], client=client)
+    left = {path.name: path.read_text() for path in Path().iterdir() if path.suffix != ".py"}
+    assert left == {"log": "from Python", "c-log": "from C", "returned": ""}
+
+
 HANGING = """
 import atexit, os, subprocess
 

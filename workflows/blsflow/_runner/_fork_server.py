@@ -18,14 +18,16 @@ from ._serving import Compiling, Preload, Prepare, Reap, Start
 from ._stopping import EXIT_SECONDS
 
 _MAIN = """\
-import os, sys
+import atexit, os, sys
+last_at_exit = []
+atexit.register(lambda: [call() for call in last_at_exit])
 from multiprocessing.connection import Connection
 control = Connection(int(sys.argv.pop()))
 if os.name == "posix":
     os.set_inheritable(control.fileno(), False)
 sys.path[:] = control.recv()
 from blsflow._runner._serving import main
-main(control)
+main(control, last_at_exit)
 """
 KILLED = -9  # the exit status after SIGKILL, which is assumed where the real one is lost
 _SIGNALLED = {KILLED, -signal.SIGTERM, 128 - KILLED, 128 + signal.SIGTERM}

@@ -5,12 +5,16 @@ skip atexit, and the user's program shares it.
 """
 
 import contextlib
+import ctypes
+import functools
 import gc
 import importlib
+import io
 import os
 import pickle
 import signal
 import sys
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle
 from pathlib import Path
@@ -54,7 +58,7 @@ class Compiling:
     pass
 
 
-def main(control: Connection) -> None:
+def main(control: Connection, last_at_exit: list[Callable[[], None]]) -> None:
     if os.name == "posix":  # as a program that is started from a terminal has them
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
         signal.signal(signal.SIGHUP, signal.SIG_DFL)
@@ -72,7 +76,10 @@ def main(control: Connection) -> None:
         os._exit(128 + signal.SIGTERM if isinstance(reason, KeyboardInterrupt) else 0)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     _take_on(start)
+    inherited = set(sys.modules)
     Link(connection, Folder(start.folder)).serve()
+    if start.forks:
+        last_at_exit.append(functools.partial(_exit_without_freeing, inherited))
 
 
 def _serve_until_runner(
@@ -128,3 +135,18 @@ def _take_on(start: Start) -> None:
         sys.path.append(start.current_folder)  # last, so that it hides no installed module
     if "numpy.random" in sys.modules:  # or all runners would draw alike from its global stream
         sys.modules["numpy.random"].seed()
+
+
+def _exit_without_freeing(inherited: set[str]) -> None:
+    """Finalise only what the runner made. Freeing the rest would first copy 50 MB of it."""
+    files = [each for each in gc.get_objects() if issubclass(type(each), io.IOBase)]
+    for file in *files, sys.stdout:
+        with contextlib.suppress(Exception):
+            file.flush()
+    del files
+    for name in sys.modules.keys() - inherited:
+        del sys.modules[name]
+    gc.collect()
+    with contextlib.suppress(Exception):
+        sys.stdout.flush()
+    ctypes.PyDLL(None).exit(0)  # C's own, by which compiled libraries close their files
