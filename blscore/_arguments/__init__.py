@@ -8,6 +8,7 @@ from ._arrays import (
     points,
     read_only,
     real_array,
+    rounded_bounds,
     values,
 )
 from ._checks import Seed, choice, finite, fraction, generator, integer, point_count
@@ -68,6 +69,7 @@ __all__ = [
     "positive",
     "read_only",
     "real_array",
+    "rounded_bounds",
     "suggestion",
     "table",
     "text",

@@ -91,3 +91,9 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     copy = np.array(array, order="C")
     copy.setflags(write=False)
     return copy
+
+
+def rounded_bounds(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """How far a run may lie beyond a range, where one of them has 2/3 and the other 0.667."""
+    most = 3e-3 * (high - low)
+    return low - np.minimum(1e-3 * abs(low), most), high + np.minimum(1e-3 * abs(high), most)

@@ -21,7 +21,8 @@ from .._study import Problem, read_problem
 from .._trial import Size, checked_setting
 from ._findings import print_findings, verdict, weights_in_words
 from ._learning_commands import learned_fit, next_batch
-from ._runs import RunTable, read_points, read_runs
+from ._points import read_points
+from ._runs import RunTable, read_runs
 
 # Subsampling stops just below its bound on Z, which a table's rounding could then cross.
 _ROOM_FOR_ROUNDING = 0.99
@@ -147,7 +148,7 @@ def predict(arguments: Namespace) -> int:
     _files.require_new(arguments.output)
     surrogate = load_model(arguments.model)
     inputs = surrogate.space.input_names
-    points, _ = read_points(_files.read_sheet(Path(arguments.points), inputs), inputs)
+    points = read_points(_files.read_sheet(Path(arguments.points), inputs), surrogate.space)
     names = output_names(surrogate)
     rows = np.column_stack([points, surrogate(points)])
     _files.write_table(arguments.output, [*inputs, *names], rows.tolist())

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +12,10 @@ from numpy.typing import NDArray
 import blscore
 from blscore._arguments import Floats
 
-from .._errors import InputError
-from .._files import Sheet, has_names, name_key, read_sheet
+from .._errors import InputError, printable
+from .._files import Sheet, has_names, name_key, read_sheet, without_ending
 from .._progress import say
+from ._points import read_results, warn
 
 _RUN = r"(?:run|eval|evaluation|case|sample|trial|iter|iteration|job|task|sim|simulation|row|point)"
 _NUMBERING = re.compile(rf"{_RUN}?(?:id|idx|index|no|nr|num|number)?|seed|unnamed\d+")
@@ -40,16 +40,31 @@ class RunTable(NamedTuple):
 
 def read_runs(files: list[str], space: blscore.Space, outputs: list[str] | None) -> RunTable:
     inputs = space.input_names
-    sheets = [read_sheet(Path(file), inputs) for file in files]
+    sheets = [without_ending(read_sheet(Path(file), inputs), inputs) for file in files]
     names = outputs or _result_names(sheets, inputs)
-    parts = [read_points(sheet, inputs, names, space.support) for sheet in sheets]
+    _check_units(sheets, [*inputs, *names])
+    parts = [read_results(sheet, space, names) for sheet in sheets]
     points, values = (np.concatenate(each) for each in zip(*parts, strict=True))
     return RunTable(points, values, names)
 
 
+def _check_units(sheets: list[Sheet], names: list[str]) -> None:
+    stated = []
+    for name in names:
+        units = {sheet.unit_of(name): sheet.path for sheet in sheets if sheet.unit_of(name)}
+        if len(units) > 1:
+            where = " and ".join(f"in {unit} in {path}" for unit, path in units.items())
+            raise InputError(f"{name} is {where}; convert one, as units are not converted here")
+        stated += [f"{name} in {unit}" for unit in units]
+    if stated:
+        listed = ", ".join(stated[:10]) + ", ..." * (len(stated) > 10)
+        say(printable(f"The table has {listed}. Nothing is converted: use these in the problem."))
+
+
 def _result_names(sheets: list[Sheet], inputs: tuple[str, ...]) -> list[str]:
-    sheet, taken = sheets[0], {"", *map(name_key, inputs)}
-    others = [name for name in sheet.names if name_key(name) not in taken]
+    sheet = sheets[0]
+    taken = {sheet.find(name) for name in inputs}
+    others = [name for k, name in enumerate(sheet.names) if name_key(name) and k not in taken]
     books = [name for name in others if _is_bookkeeping(sheet, name)]
     if books == others:  # a lone result may well count the rows, but a run number is never one
         books = [name for name in books if _is_telling(name)]
@@ -103,46 +118,4 @@ def _warn_of_exit_codes(sheet: Sheet, name: str, results: list[str]) -> None:
         doubtful = np.flatnonzero((codes != 0) & has_result)
         if 0 < len(doubtful) <= has_result.sum() / 2:
             cause = f"{name} is {codes[doubtful[0]]:g}, yet its results are used"
-            _warn(sheet.error(doubtful[0], f"{cause}; if such runs failed, blank their results"))
-
-
-def _warn(message: object) -> None:
-    warnings.warn(str(message), blscore.BlsWarning, stacklevel=2)
-
-
-def read_points(
-    sheet: Sheet,
-    inputs: tuple[str, ...],
-    outputs: list[str] | None = None,
-    support: Floats | None = None,
-) -> tuple[Floats, Floats]:
-    numbers, rounding = sheet.numbers([*inputs, *(outputs or [])])
-    points, values = numbers[:, : len(inputs)], numbers[:, len(inputs) :]
-    is_used = np.count_nonzero(~np.isnan(numbers), axis=1) > 0
-    gaps = np.argwhere(np.isnan(points) & is_used[:, None])
-    if len(gaps):
-        row, k = gaps[0]
-        raise sheet.error(row, f"{inputs[k]} has no value; fill it in, or delete the row")
-    if support is not None:
-        inside = np.clip(points, *support.T)
-        # Rounding may have put a point just beyond an end that has more digits, such as π.
-        allowed = np.minimum(rounding[:, : len(inputs)], 0.01 * np.abs(points)) * (1 + 1e-9)
-        outside = np.argwhere(np.abs(points - inside) > allowed)
-        if len(outside):
-            row, k = outside[0]
-            low, high = support[k]
-            raise sheet.error(
-                row, f"{inputs[k]} is {points[row, k]:.15g}, outside [{low:.15g}, {high:.15g}]"
-            )
-        points = inside
-    if len(outputs or []) > 1:
-        for row in np.flatnonzero(~np.isnan(values).all(axis=1)):
-            if sheet.lines[row] in sheet.short_lines:
-                cause = (
-                    "a value is missing, and spaces do not show which; it is taken to be the last"
-                )
-                _warn(sheet.error(int(row), f"{cause}. Write NaN in its place"))
-                break
-    if not is_used.any():
-        raise InputError(f"{sheet.path}: there are no rows below the header")
-    return points[is_used], values[is_used]
+            warn(sheet.error(doubtful[0], f"{cause}; if such runs failed, blank their results"))

@@ -1,5 +1,6 @@
 """Text, TOML and tables as people save them, and the studies that ship with the package."""
 
+from ._ending import without_ending
 from ._sheet import Sheet, has_names, name_key
 from ._shipped import find_study, shipped_folder, shipped_studies, study_group
 from ._tables import read_sheet, require_new, write_table
@@ -18,5 +19,6 @@ __all__ = [
     "shipped_folder",
     "shipped_studies",
     "study_group",
+    "without_ending",
     "write_table",
 ]

@@ -49,8 +49,9 @@ def _sheet(path: Path, header: str, text: str, delimiter: str, skipped: int) -> 
     names = [" ".join(name.split()) for name in next(reader)]
     repeats = [list(map(name_key, each)) for each in (names, _cells(first, delimiter))]
     starts = {each[0] for each in repeats}
-    rows, lines, shifted = [], [], []
+    rows, lines, shifted, count = [], [], [], None
     for row in reader:
+        count = None
         is_comment = len(row) == 1 and row[0].startswith("# ")
         if not "".join(row).strip() or is_comment or (delimiter == " " and row[0] == "#"):
             continue
@@ -58,9 +59,12 @@ def _sheet(path: Path, header: str, text: str, delimiter: str, skipped: int) -> 
             continue  # two files joined end to end
         rows.append(row + [""] * (len(names) - len(row)))
         lines.append(skipped + reader.line_num)
+        count = min(len(row), len(names))
         if delimiter == " " and sum(map(bool, row)) < sum(map(bool, names)):
             shifted.append(lines[-1])
-    return Sheet(path, names, rows, lines, delimiter, shifted)
+    return Sheet(
+        path, names, rows, lines, delimiter, shifted, None if text[-1:].isspace() else count
+    )
 
 
 def _cell_text(value: float) -> str:
@@ -90,11 +94,13 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, i
         if _COMMENT_MARK.match(line)
     ]
     tried = []
-    for (number, line), delimiter in itertools.product(plain + marked[::-1], _DELIMITERS):
+    # Names with units last, since a title may look like one.
+    ways = itertools.product((False, True), plain + marked[::-1], _DELIMITERS)
+    for with_units, (number, line), delimiter in ways:
         names = _cells(line, delimiter)
         if delimiter == " " and not _is_spaced(names, lines[number + 1 :], required):
             continue
-        if has_names(names, required):
+        if has_names(names, required, with_units=with_units):
             # A lone column has no delimiter, so a comma in it can only be part of a number.
             return "\t" if len(names) == 1 else delimiter, number, line
         tried.append(names)

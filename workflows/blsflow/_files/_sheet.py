@@ -1,10 +1,12 @@
 """A table of text cells, and the numbers in it as spreadsheets really write them."""
 
+import dataclasses
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +21,13 @@ _SPREADSHEET_ERROR = re.compile(r"#[\w/.]+[!?]?|err:\d+")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([ ',.’])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_UNIT = re.compile(
+    r"(.+?)\s*(?:\[([^][]*)\]|\(((?:[^()]|\([^()]*\))*)\)|(?:\s/|,)\s([^\s,;]+))"
+)
+_NO_UNIT = {"", "-", "–", "—", "1"}
 
 
+@functools.lru_cache(maxsize=2**16)
 def name_key(name: str) -> str:
     """What two spellings of one column's name have in common."""
     text = unicodedata.normalize("NFKC", name).casefold()
@@ -36,21 +43,57 @@ class Sheet:
     lines: list[int]  # where each row stands in the file
     delimiter: str
     short_lines: Collection[int] = ()  # those that lack a cell, where only spaces part them
+    cells_before_the_end: int | None = None  # of the last row, if no line break follows it
+    uncomputed: Mapping[int, str] = field(default_factory=dict)  # by column, a formula's address
+    units: Sequence[str] = ()  # from a row below the header
+
+    def only(self, rows: slice) -> "Sheet":
+        return dataclasses.replace(self, rows=self.rows[rows], lines=self.lines[rows])
+
+    def without_row_of_units(self) -> "Sheet":
+        """A first row with words, and no number but a 1 for "no unit"."""
+        cells = [_plain(cell) for cell in self.rows[0]] if len(self.rows) > 1 else []
+        stated = [cell for cell in cells if cell not in _NO_UNIT and not _is_gap(cell)]
+        is_a_run = any(_is_numeric(cell) for cell in stated) or ("1" in cells and len(stated) < 2)
+        if is_a_run or not stated:
+            return self
+        units = [cell.strip().strip("[]()").strip() for cell in self.rows[0]]
+        return dataclasses.replace(self.only(slice(1, None)), units=units)
 
     def find(self, name: str) -> int:
-        found = [k for k, each in enumerate(self.names) if name_key(each) == name_key(name)]
+        """A header may add a unit to it, as in "load [N]"."""
+        key = name_key(name)
+        found = [k for k, each in enumerate(self.names) if name_key(each) == key]
+        found = found or [k for k, each in enumerate(self.names) if _bare_key(each) == key]
         if len(found) != 1:
             cause = "is there twice" if found else f"is missing; {suggestion(name, self.names)}"
             raise InputError(f"{self.path}: the column {name!r} {cause}")
         return found[0]
 
+    def unit_of(self, name: str) -> str | None:
+        """If the table states one beyond the name itself."""
+        k = self.find(name)
+        unit = self.units[k] if k < len(self.units) else ""
+        if name_key(self.names[k]) != name_key(name):
+            unit = _name_and_unit(self.names[k])[1]
+        return None if unit in _NO_UNIT else unit
+
+    def has_percentages(self, name: str) -> bool:
+        k = self.find(name)
+        return any("%" in row[k] for row in self.rows)
+
     def holds_numbers(self, name: str) -> bool:
         k = self.find(name)
-        return any(_is_numeric(_plain(row[k])) for row in self.rows)
+        return k in self.uncomputed or any(_is_numeric(_plain(row[k])) for row in self.rows)
 
     def numbers(self, names: Sequence[str]) -> tuple[Floats, Floats]:
         """These columns, with NaN for a gap; and half a unit in each number's last place."""
         columns = [self.find(name) for name in names]
+        for k in self.uncomputed.keys() & columns:
+            raise InputError(
+                f"{self.path}: the formula in {self.uncomputed[k]} has never been computed; open "
+                "the workbook in a spreadsheet program, and save it"
+            )
         cells = [[_plain(row[k]) for k in columns] for row in self.rows]
         mark = self._decimal_mark(cells, names)
         values, rounding = np.full((2, len(cells), len(names)), np.nan)
@@ -73,7 +116,7 @@ class Sheet:
         doubtful: tuple[int, int] | None = None
         for i, row in enumerate(cells):
             for k, cell in enumerate(row):
-                if _EITHER_WAY.fullmatch(cell):
+                if _EITHER_WAY.fullmatch(cell.removesuffix("%").rstrip()):
                     if "," in cell or self.delimiter == ";":
                         doubtful = doubtful or (i, k)
                 elif "," in cell or "." in cell:
@@ -106,8 +149,19 @@ def missing_column(path: Path, required: Sequence[str], headers: Iterable[list[s
     return InputError(f"{path}: no header line has a column {absent!r}{hint}")
 
 
-def has_names(names: Sequence[str], required: Sequence[str]) -> bool:
-    return set(map(name_key, required)) <= set(map(name_key, names))
+def has_names(names: Sequence[str], required: Sequence[str], *, with_units: bool = True) -> bool:
+    keys = {*map(name_key, names), *(map(_bare_key, names) if with_units else ())}
+    return set(map(name_key, required)) <= keys
+
+
+def _name_and_unit(header: str) -> tuple[str, str]:
+    found = _WITH_UNIT.fullmatch(header.strip()) if len(header) < 200 else None
+    return (found[1], (found[2] or found[3] or found[4] or "").strip()) if found else (header, "")
+
+
+@functools.lru_cache(maxsize=2**16)
+def _bare_key(header: str) -> str:
+    return name_key(_name_and_unit(header)[0])
 
 
 def _is_gap(cell: str) -> bool:
@@ -125,6 +179,8 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _parse(cell: str, mark: str) -> tuple[float, float] | None:
+    shift = 2 * cell.endswith("%")
+    cell = cell.removesuffix("%").rstrip()
     grouped = _GROUPED.fullmatch(cell)
     if grouped and grouped[1] != mark:
         cell = cell.replace(grouped[1], "")
@@ -134,5 +190,6 @@ def _parse(cell: str, mark: str) -> tuple[float, float] | None:
     if not _NUMBER.fullmatch(cell) or len(cell) > 400 or not math.isfinite(float(cell)):
         return None
     digits, _, exponent = cell.partition("e")
-    place = int(exponent or 0) - len(digits.partition(".")[2])
-    return float(cell), 0.5 * 10.0 ** max(min(place, 300), -300)
+    power = int(exponent or 0) - shift
+    place = power - len(digits.partition(".")[2])
+    return float(f"{digits}e{power}" if shift else cell), 0.5 * 10.0 ** max(min(place, 300), -300)

@@ -40,7 +40,7 @@ def read_sheet(path: Path, required: Sequence[str]) -> Sheet:
     if start in _FOREIGN and path.suffix.lower() != ".csv":
         raise InputError(f"{path} is {_FOREIGN[start]}; save it as .xlsx or as CSV")
     read = read_workbook if start == _ZIP else read_csv
-    return read(path, required, MAX_BYTES)
+    return read(path, required, MAX_BYTES).without_row_of_units()
 
 
 def write_table(path: str, names: Sequence[str], rows: Sequence[Sequence[float]]) -> None:

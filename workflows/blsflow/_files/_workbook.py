@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -28,29 +29,36 @@ def read_workbook(path: Path, required: Sequence[str], max_bytes: int) -> Sheet:
                 raise InputError(
                     f"{path}: unpacks to more than {_MAX_UNPACKED * max_bytes / 1e9:g} GB"
                 )
+            # openpyxl reports this flag as set even where it is absent.
+            is_stale = "xl/workbook.xml" in archive.namelist() and bool(
+                re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
+            )
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        found = []
+        tops = []
         for page in book.worksheets:
             page.reset_dimensions()  # some programs state a wrong size
             top = [
                 list(map(_name, row)) for row in page.iter_rows(1, HEADER_SEARCH, values_only=True)
             ]
             tried += top
-            headers = [number for number, row in enumerate(top, 1) if has_names(row, required)]
-            if headers and page.sheet_state == "visible":
-                found.append((page, headers[0], top[headers[0] - 1]))
+            tops += [(page, top)] * (page.sheet_state == "visible")
+        found = _headers(tops, required, with_units=False) or _headers(
+            tops, required, with_units=True
+        )
         if not found:
             raise missing_column(path, required, tried)
         page, header, names = found[0]
         rows = list(page.iter_rows(min_row=header + 1, max_col=len(names), values_only=True))
-        if any(None in row and any(cell is not None for cell in row) for row in rows):
+        blanks, uncomputed = (None, 0) if is_stale else (None,), {}
+        if any(cell in blanks for row in rows if set(row) != {None} for cell in row):
             formulas = openpyxl.load_workbook(file, read_only=True)[page.title]
-            _require_computed(path, formulas, header, rows)
+            uncomputed = _uncomputed(formulas, header, rows, blanks)
     if len(found) > 1:
         message = f"{path}: {len(found)} sheets have the columns; only {page.title!r} is read"
         warnings.warn(message, blscore.BlsWarning, stacklevel=2)
     used = {n: row for n, row in enumerate(rows, header + 1) if any(c is not None for c in row)}
-    return Sheet(path, names, [list(map(_text, row)) for row in used.values()], list(used), "\t")
+    cells = [list(map(_text, row)) for row in used.values()]
+    return Sheet(path, names, cells, list(used), "\t", uncomputed=uncomputed)
 
 
 def workbook_bytes(path: Path, names: Sequence[str], rows: Sequence[Sequence[float]]) -> bytes:
@@ -93,21 +101,33 @@ def _readable(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: not an .xlsx workbook, or a damaged one ({cause})") from None
 
 
-def _require_computed(path: Path, formulas: Any, header: int, rows: list[tuple[Any, ...]]) -> None:
-    """A program that writes formulas stores no values for them, which would read as failed runs."""
+def _headers(
+    tops: list[tuple[Any, list[list[str]]]], required: Sequence[str], *, with_units: bool
+) -> list[tuple[Any, int, list[str]]]:
+    """Of each sheet that has one: the sheet, the header's row, and its names."""
+    found = []
+    for page, top in tops:
+        rows = [k for k, row in enumerate(top) if has_names(row, required, with_units=with_units)]
+        found += [(page, k + 1, top[k]) for k in rows[:1]]
+    return found
+
+
+def _uncomputed(
+    formulas: Any, header: int, rows: list[tuple[Any, ...]], blanks: tuple[int | None, ...]
+) -> dict[int, str]:
+    """A program that writes formulas stores no values for them; or 0, and asks for computing."""
     formulas.reset_dimensions()
     written = formulas.iter_rows(min_row=header + 1, max_col=len(rows[0]))
-    pairs = [
-        (cell, value)
-        for cells, values in zip(written, rows, strict=False)
-        for cell, value in zip(cells, values, strict=False)
-        if cell.data_type == "f"
-    ]
-    if pairs and all(value is None for _, value in pairs):
-        raise InputError(
-            f"{path}: the formula in {pairs[0][0].coordinate} has never been computed; open the "
-            "workbook in a spreadsheet program, and save it"
-        )
+    first: dict[int, str] = {}
+    with_values = set()
+    for cells, values in zip(written, rows, strict=False):
+        for k, (cell, value) in enumerate(zip(cells, values, strict=False)):
+            if cell.data_type == "f":
+                first.setdefault(k, cell.coordinate)
+                with_values |= {k} if value not in blanks else set()
+    if with_values and len(blanks) == 1:  # it has been computed, so a blank is a formula's result
+        return {}
+    return {k: address for k, address in first.items() if k not in with_values}
 
 
 def _name(cell: Any) -> str:
