@@ -12,17 +12,20 @@ from scipy import spatial
 
 from .. import _arguments
 from .._arguments import Floats, Ints, Seed
+from .._errors import warn
 from .._fits import Accuracy, Surrogate, run_digests, some_of
 from .._learning import Model
-from .._spaces import PolynomialSpace, basis_of, polynomial_space
+from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
 from ._evaluator import Evaluator
 from ._failures import FailureMap
 from ._loop import Approximation, Loop, variance_of
+from ._repeats import told_from_copies
 from ._runs import Runs
 
 _GROWTH, _LEAST_BATCH, _MOST_BATCH = 0.25, 4, 400
 _MOST_ASKED = 100_000
 _NEGLIGIBLE = 0.03  # of the error: terms that together come to less are left out of the surrogate
+_AT_THE_RUNS = 0.2  # the same, of the error with which runs were predicted; it adds 2% to that
 _INFLATION = 6.0  # a prior shrinks all coefficients alike; set by simulating the intervals
 _GIVING_UP = 2000  # runs, if there is no budget
 
@@ -149,6 +152,8 @@ class Student:
         self._runs, self._batch = runs, batch
         self._model, self._seen = Model(runs.inputs, rng), 0
         self._fit: tuple[Surrogate, float] | None = None
+        self._fitted = np.empty(0, np.int64)  # rows of the runs
+        self._assumed: str | None = None
         self._errors: list[tuple[int, float]] = []
 
     @property
@@ -209,28 +214,53 @@ class Student:
 
     def _catch_up(self) -> None:
         runs = self._runs
-        is_gap = np.isnan(runs.values[self._seen :])
-        rows = np.flatnonzero(~(is_gap if is_gap.ndim == 1 else is_gap.all(axis=1))) + self._seen
+        if self._seen == len(runs):
+            return
+        table = runs.values.reshape(len(runs), -1)
+        finished = np.flatnonzero(~np.isnan(table).all(axis=1))
+        counts, assumed = told_from_copies(runs.points[finished], table[finished])
+        rows = np.setdiff1d(finished[counts], self._fitted)
         if len(rows):
             model = self._model.copy()  # so that Ctrl-C leaves the last one whole
-            model.add(runs.points[rows], runs.values[rows].reshape(len(rows), -1))
-            self._model, self._fit = model, None
-        self._seen = len(runs)
+            model.add(runs.points[rows], table[rows])
+            self._model, self._fit, self._fitted = model, None, np.append(self._fitted, rows)
+        self._seen, is_news = len(runs), assumed != self._assumed
+        self._assumed = assumed
+        if assumed and is_news:
+            warn(assumed)
 
     def _surrogate_of(self, model: Model) -> tuple[Surrogate, float]:
         indices, coefficients, _ = model.expansion()
         errors, shape = model.errors, self._runs.values.shape[1:]
-        scales = np.minimum(errors, np.linalg.norm(coefficients[1:], axis=0))
-        squares = np.square(coefficients / np.maximum(scales, 1e-100)).max(axis=1)
-        squares[0] = np.inf
-        order = np.argsort(squares)
-        kept = np.sort(order[np.cumsum(np.minimum(squares[order], 1)) > _NEGLIGIBLE**2])
+        kept = _terms_that_matter(model, ProductBasis(self._runs.inputs, indices), coefficients)
         kept = kept[np.argsort(indices[kept].sum(axis=1), kind="stable")]
         space = polynomial_space(self._runs.inputs, indices[kept])
         accuracy = functools.partial(dataclasses.replace, _accuracy(model, indices[kept], shape))
         surrogate = Surrogate(space, coefficients[kept].reshape(-1, *shape), math.inf, (), accuracy)
         error = float(np.max(errors.reshape(shape) / np.sqrt(variance_of(surrogate))))
         return self._runs.named(surrogate), error
+
+
+def _terms_that_matter(model: Model, basis: ProductBasis, coefficients: Floats) -> Ints:
+    """The others add up to little, both over the inputs' law and at the runs.
+
+    Runs that lie close to a surface are predicted far better than the rest of the law, by terms
+    that are small over it, and nearly cancel.
+    """
+    sizes = np.linalg.norm(coefficients[1:], axis=0)
+    squares = np.square(coefficients / np.maximum(np.minimum(model.errors, sizes), 1e-100)).max(
+        axis=1
+    )
+    squares[0] = np.inf
+    order = np.argsort(squares)
+    running, points = np.cumsum(np.minimum(squares[order], 1)), some_of(model.points)
+    allowed = _AT_THE_RUNS * model.errors_at_runs + 1e-12 * sizes
+    for share in _NEGLIGIBLE * 0.1 ** np.arange(8):
+        dropped = coefficients.copy()
+        dropped[order[running > share**2]] = 0
+        if (np.sqrt(np.square(basis.combine(points, dropped)).mean(axis=0)) <= allowed).all():
+            return np.sort(order[running > share**2])
+    return np.arange(basis.dim)
 
 
 def _accuracy(model: Model, indices: Ints, outputs: tuple[int, ...]) -> Accuracy:

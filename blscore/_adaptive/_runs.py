@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._arguments import Floats, Ints
+from .._errors import warn
 from .._fits import Surrogate
 from .._inputs import Inputs
 
@@ -49,12 +50,13 @@ class Runs:
         new = _arguments.points(points, self.inputs.names, name)
         if not len(new):
             return np.empty(0, np.int64)
-        self.inputs.require_inside(name, new)
+        is_kept = self._within_range(name, new)
         names = self.output_names or _arguments.output_names(values)
         results = _arguments.real_array("values", self.in_order(values))
         results = _arguments.values(
             np.where(np.isinf(results), np.nan, results), len(new), gaps=True
         )
+        new, results = new[is_kept], results[is_kept]
         if not self.is_good.any():  # failures alone do not tell how many outputs there are
             self.values = np.full((len(self), *results.shape[1:]), np.nan)
         elif np.isnan(results).all() or results[0].size == self.values[0].size == 1:
@@ -69,6 +71,20 @@ class Runs:
         self.points = np.concatenate([self.points, new])
         self.values = np.concatenate([self.values, results])
         return rows
+
+    def _within_range(self, name: str, points: Floats) -> NDArray[np.bool_]:
+        """Old runs may lie outside ranges that have since been narrowed."""
+        is_kept = ~np.asarray(self.inputs.is_out_of_range(points, of_runs=True).any(axis=1))
+        if not is_kept.any():
+            self.inputs.require_inside(name, points)
+        # In place of the others, so that a message names the right row.
+        self.inputs.require_inside(name, np.where(is_kept[:, None], points, points[is_kept][0]))
+        if not is_kept.all():
+            warn(
+                f"runs outside the inputs' ranges are left out: {(~is_kept).sum():,} of "
+                f"{len(points):,}; {self.inputs.first_outside(points, of_runs=True)}"
+            )
+        return is_kept
 
     def in_order(self, values: Any) -> Any:
         """Columns that have the names of earlier ones are matched to them."""

@@ -14,7 +14,13 @@ from ._display import html_table
 from ._least_squares import least_squares
 from ._stability import z_of_rows
 from ._surrogate import Surrogate
-from ._weights import mixture_weights, share_from_inputs, warn_if_skewed, warn_if_unsuited
+from ._weights import (
+    mixture_weights,
+    point_numbers,
+    share_from_inputs,
+    warn_if_skewed,
+    warn_if_unsuited,
+)
 
 _SHOWN = 8  # points, and inputs, in a notebook
 
@@ -169,7 +175,8 @@ def _with_named_weights(space: Space, points: Floats, name: str, delta: float) -
         share = share_from_inputs(basis.weights(points))
     weights = mixture_weights(basis.weights(points), share) if share else None
     design = weighted_design(space, points, weights, delta)
-    if name == "optimal" and warn_if_unsuited(design.weights, "points", 'use weights="auto"'):
+    once = design.weights[np.unique(point_numbers(basis, points), return_index=True)[1]]
+    if name == "optimal" and warn_if_unsuited(once, "points", 'use weights="auto"'):
         return design
     if design.stable:  # otherwise its fit warns anyway
         warn_if_skewed(basis, points, design.weights)

@@ -55,9 +55,15 @@ class OutputLaw:
                 replicates, lows[:, k], "right"
             )
             found[:, :, k] = shares.mean(axis=0), self._standard_error(shares)
-        hits = round(found[0].max(initial=0) * self._count)
-        if hits < _FEW:
-            self._warn(f"{hits} of {self._count:,} samples meet the condition")
+        is_rare = np.round(found[0] * self._count) < _FEW
+        if is_rare.any():
+            j, k = np.argwhere(is_rare)[0]
+            ends = {"above": lows[j, k], "below": highs[j, k]}
+            which = " and ".join(f"{w} {end:g}" for w, end in ends.items() if np.isfinite(end))
+            which += f", in output {k}" * (count > 1)
+            which += f", and likewise in {is_rare.sum() - 1} more cases" * int(is_rare.sum() > 1)
+            hits = round(found[0, j, k] * self._count)
+            self._warn(f"{hits} of {self._count:,} samples meet the condition ({which})")
         value, error = found.reshape(2, *shape)
         return value, error
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._arguments import Floats
+from .._arguments import Floats, Ints
 from .._errors import warn
 from .._spaces import Basis
 
@@ -43,6 +43,13 @@ def mixture_weights(optimal: Floats, share: float) -> Floats:
         return 1 / (share + (1 - share) / optimal)
 
 
+def point_numbers(basis: Basis, points: Floats) -> Ints:
+    """Repeats share one, as they are no further draws; unless draws of these inputs can repeat."""
+    if all(each.family.n_values < np.inf for each in basis.inputs.measures):
+        return np.arange(len(points))
+    return np.unique(points, axis=0, return_inverse=True)[1].ravel()
+
+
 def warn_if_unsuited(optimal: Floats, what: str, advice: str) -> bool:
     share = share_from_inputs(optimal)
     if share:
@@ -60,7 +67,8 @@ def warn_if_skewed(basis: Basis, points: Floats, weights: Floats) -> None:
     if n < max(_FEWEST_FOR_SKEW, 8 * basis.dim) or not np.isfinite(weights).all():
         return
     shares = weights / weights.sum()
-    chance = math.sqrt(np.square(shares).sum() * math.log(2 * len(basis.inputs) / 1e-6) / 2)
+    by_point = np.bincount(point_numbers(basis, points), shares)
+    chance = math.sqrt(np.square(by_point).sum() * math.log(2 * len(basis.inputs) / 1e-6) / 2)
     for k, measure in enumerate(basis.inputs.measures):
         edges, expected = measure.landmarks
         found = np.bincount(np.searchsorted(edges, points[:, k]), shares, len(edges) + 1).cumsum()

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from .. import _arguments
@@ -18,8 +19,11 @@ from .._errors import warn
 from .._spellings import GivenInput, correlation_matrix, given_inputs, read_input, warn_of_doubts
 from ._inverse_cdf import inverse_cdf
 from ._laws import measure_of
+from ._measures import Measure
+from ._warps import NormalScore
 
 MAX_INPUTS = 1000
+_BENT = 0.2  # which a lognormal passes at a variation of about 13%
 _NOTABLE_MOMENTS = 20  # a function would have to grow like x¹⁰ to feel a limit above this
 
 
@@ -60,7 +64,7 @@ class Inputs:
     def announce_heavy_tails(self, *, only_missing_moments: bool = False) -> None:
         for name, measure in zip(self.names, self.measures, strict=True):
             remarks = []
-            if measure.is_heavy and measure.warp and not only_missing_moments:
+            if measure.is_heavy and measure.warp and not only_missing_moments and _is_bent(measure):
                 remarks.append(
                     "are too heavy for polynomials in it, so the space uses polynomials in "
                     + measure.warp.describe(name)
@@ -125,21 +129,27 @@ class Inputs:
             gradient[:, k] *= warp.slope(points[:, k])[:, None]
         return gradient
 
-    def first_outside(self, points: Floats) -> str | None:
+    def first_outside(self, points: Floats, *, of_runs: bool = False) -> str | None:
         """Words on the first value that its input cannot take, if there is one."""
-        low, high = self._low - self._slack, self._high + self._slack
         for start in range(0, len(points), 2**16):
             block = points[start : start + 2**16]
-            is_outside = (block < low) | (block > high)
+            is_outside = self.is_out_of_range(block, of_runs=of_runs)
+            is_between = np.zeros_like(is_outside)
             for k, takes in self._lattices:
-                is_outside[:, k] |= ~takes(block[:, k])
-            if is_outside.any():
-                row, k = np.argwhere(is_outside)[0]
-                is_between = low[k] <= block[row, k] <= high[k]
+                is_between[:, k] = ~takes(block[:, k]) & ~is_outside[:, k]
+            if is_outside.any() or is_between.any():
+                row, k = np.argwhere(is_outside | is_between)[0]
                 rule = f"outside [{self._low[k]:.15g}, {self._high[k]:.15g}]"
-                rule = "which is not one of its values" if is_between else rule
+                rule = "which is not one of its values" if is_between[row, k] else rule
                 return f"row {start + row} has {self.names[k]} = {block[row, k]:.15g}, {rule}"
         return None
+
+    def is_out_of_range(self, points: Floats, *, of_runs: bool) -> NDArray[np.bool_]:
+        """For each value. Runs may lie beyond an end by as much as rounding explains."""
+        low, high = self._low, self._high
+        if of_runs:
+            low, high = _arguments.rounded_bounds(low, high)
+        return (points < low - self._slack) | (points > high + self._slack)
 
     def first_far_out(self, points: Floats, degrees: Sequence[int]) -> str | None:
         """Words on a point so far in a tail that no design of these degrees would come near it."""
@@ -162,9 +172,18 @@ class Inputs:
         return k in self._linked
 
     def require_inside(self, name: str, points: Floats) -> None:
-        outside = self.first_outside(points)
+        outside = self.first_outside(points, of_runs=True)
         if outside:
             raise ValueError(f"{name} must lie within the declared inputs, but {outside}")
+
+
+def _is_bent(measure: Measure) -> bool:
+    """Whether its change of variable is far from a straight line, within three deviations."""
+    if not isinstance(measure.warp, NormalScore):
+        return True
+    x = measure.from_standard(np.array([-3.0, -1, 0, 1, 3]))
+    straight = 1.5 * (x[3] - x[1])
+    return bool(np.abs(np.array([x[2] - x[0], x[4] - x[2]]) / straight - 1).max() > _BENT)
 
 
 def _named(inputs: Any) -> list[GivenInput]:

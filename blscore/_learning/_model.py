@@ -54,13 +54,6 @@ class Model:
         """(n, k) values. A gap costs the other outputs their row only if they share a model."""
         if not len(self.points):
             self._values = values[:0]
-        # A copy of a run tells nothing, and would rule out any noise, or detail beyond the basis.
-        codes = _codes(np.hstack([points, values]))
-        first = np.sort(np.unique(codes, return_index=True)[1])
-        first = first[~np.isin(codes[first], _codes(np.hstack([self.points, self._values])))]
-        if not len(first):
-            return
-        points, values = points[first], values[first]
         # A point's repeats stay together, or they would vouch for it.
         group = np.unique(points, axis=0, return_inverse=True)[1].ravel()
         order = np.argsort(self._rng.permutation(len(points))[group], kind="stable")
@@ -129,6 +122,13 @@ class Model:
         """The latest runs' (n, 2, k) values, and their predictions before they were fitted."""
         latest = max(math.ceil(_LATEST * len(self.points)), 8)
         return np.concatenate(self._witnessed)[-latest:] if self._witnessed else None
+
+    @property
+    def errors_at_runs(self) -> Floats:
+        """The RMS error of each output in `held_back`; infinite where that has none."""
+        pairs = np.empty((0, 2, len(self._mean))) if self.held_back is None else self.held_back
+        squares = np.square(np.ma.masked_invalid(pairs[:, 0] - pairs[:, 1]))
+        return np.sqrt(np.ma.filled(squares.mean(axis=0), np.inf))
 
     def candidates(self, count: int) -> Floats:
         """From the optimal measure of the leading functions, and from the inputs' own law."""

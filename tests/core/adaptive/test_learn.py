@@ -107,9 +107,9 @@ def test_a_table_may_be_sorted_repeated_and_have_gaps():
     y[::2, 1] = np.nan
     learner = bls.Learner([UNIFORM] * 2, rng=0)
     learner.tell(np.repeat(x, 3, axis=0), np.repeat(y, 3, axis=0))
-    true = rms_error(
-        learner.surrogate, lambda x: np.column_stack([np.abs(x).sum(axis=1), growth(x)])
-    )
+    with pytest.warns(bls.BlsWarning, match="160 rows are taken for copies"):
+        surrogate = learner.surrogate
+    true = rms_error(surrogate, lambda x: np.column_stack([np.abs(x).sum(axis=1), growth(x)]))
     assert true[1] < 1e-4
     assert 1 / 3 < learner.surrogate.loo_error[0] / true[0] < 3
 

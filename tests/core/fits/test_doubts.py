@@ -145,3 +145,29 @@ def test_a_leave_one_out_error_from_few_spare_runs_says_so_also_when_saved(tmp_p
     for each in surrogate, bls.load(tmp_path / "model.npz"):
         with pytest.warns(bls.BlsWarning, match="means little.*n_min=30"):
             assert each.loo_error > 0
+
+
+def test_each_threshold_and_each_output_is_judged_for_rarity():
+    design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 2}, 1), rng=0)
+    one, two = design.fit(design.points[:, 0]), design.fit(design.points * [1, 0.1])
+    with pytest.warns(bls.BlsWarning, match=r"only 0 of .*\(above 5\)"):
+        assert one.probability(above=[1, 5]) == pytest.approx([0.5, 0], abs=1e-4)
+    with pytest.warns(bls.BlsWarning, match="above 1, in output 1"):
+        two.probability(above=1)
+    assert two.probability(above=[1, 0.1]) == pytest.approx([0.5, 0.5], abs=1e-4)
+
+
+@pytest.mark.parametrize("variation", [0.01, 0.1])
+def test_a_narrow_lognormal_is_not_called_heavy(variation):
+    space = bls.PolynomialSpace(stats.lognorm(variation, scale=200), 3)
+    assert space.variables == ("log(x1)",)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_repeats_are_no_evidence_of_another_law(seed):
+    space = bls.PolynomialSpace([{"low": 0, "high": 1}] * 2, 1)
+    plain = space.sample_inputs(30, rng=seed)
+    drawn = bls.build_design(space, "owls", n=30, rng=seed).points
+    for points, weights in (plain, "uniform"), (drawn, "optimal"):
+        design = bls.Design.from_points(space, np.repeat(points, 40, axis=0), weights=weights)
+        assert design.z == pytest.approx(bls.Design.from_points(space, points, weights=weights).z)

@@ -121,7 +121,8 @@ def test_quantiles_and_probabilities_are_the_gaussians_within_their_stated_error
 
 def test_each_output_has_its_own_quantile_and_threshold():
     np.testing.assert_allclose(SERIES.quantile([0.5, 0.9])[1], [6.408, 1.2816, 7], atol=5e-3)
-    chances = SERIES.probability(above=[5, 0, 8])
+    with pytest.warns(bls.BlsWarning, match="above 8, in output 2"):
+        chances = SERIES.probability(above=[5, 0, 8])
     np.testing.assert_allclose(chances, [0.15866, 0.5, 0], atol=5e-4)
 
 

@@ -1,5 +1,7 @@
 """Inputs as they really are, against closed forms and scipy's own moments."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,10 +109,15 @@ def test_a_degree_that_cannot_be_trusted_is_refused():
         bls.PolynomialSpace(stats.expon(), 190)
 
 
+def warns_if(is_expected, words):
+    """Otherwise a warning is an error, as in every test."""
+    return pytest.warns(bls.BlsWarning, match=words) if is_expected else contextlib.nullcontext()
+
+
 @pytest.mark.parametrize("s", [0.05, 1.5])
 def test_a_lognormal_gets_polynomials_in_its_logarithm(s):
     law = stats.lognorm(s, scale=7)
-    with pytest.warns(bls.BlsWarning, match=r"polynomials in log\(r\)"):
+    with warns_if(s > 0.2, r"polynomials in log\(r\)"):
         space = bls.PolynomialSpace({"r": law}, 25)
     assert space.variables == ("log(r)",)
     surrogate = fitted(space, lambda x: x[:, 0])
@@ -127,8 +134,9 @@ def test_cauchy_gets_polynomials_in_its_cdf():
 
 @pytest.mark.parametrize("law", [stats.t(5), stats.t(200), stats.pareto(3), stats.weibull_min(0.4)])
 def test_other_heavy_tails_are_never_given_plain_polynomials(law):
-    with pytest.warns(bls.BlsWarning, match="too heavy"):
+    with warns_if(law.args != (200,), "too heavy"):  # that one is all but Gaussian
         space = bls.PolynomialSpace(law, 6)
+    assert space.variables != ("x1",)
     surrogate = fitted(space, lambda x: special.ndtri(np.minimum(law.cdf(x), law.sf(x)))[:, 0] ** 2)
     assert (surrogate.mean, surrogate.variance) == pytest.approx((1, 2), rel=1e-6)
 
