@@ -1,6 +1,6 @@
 """How often each statistical warning fires on good input, and how often on bad.
 
-python benchmarks/alarms.py [weights] [dependence] [tails] [edges]
+python benchmarks/alarms.py [weights] [dependence] [tails] [edges] [coverage]
 """
 
 import itertools
@@ -13,6 +13,8 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 import blscore as bls
+from blscore._adaptive._coverage import blind_spots
+from blscore._spaces import basis_of
 
 UNIFORM, NORMAL = stats.uniform(-1, 2), stats.norm()
 PROBLEMS = [
@@ -138,9 +140,36 @@ def edges() -> None:
     show("runs with scattered failures, given an edge", runs)
 
 
+def coverage() -> None:
+    rng = np.random.default_rng(0)
+
+    def is_blind(laws, points):
+        return bool(blind_spots(basis_of(bls.PolynomialSpace(laws, 0)).inputs, points))
+
+    def drawn(laws, n, engine=None):
+        levels = engine(len(laws), seed=rng).random(n) if engine else rng.random((n, len(laws)))
+        return np.column_stack([law.ppf(u) for law, u in zip(laws, levels.T, strict=True)])
+
+    def learned(laws, n, f):
+        return bls.learn(f, laws, budget=n, rng=rng).points
+
+    every = [laws for laws, _ in PROBLEMS] + [[UNIFORM] * 2, [UNIFORM] * 30]
+    plain = itertools.product(every, [6, 12, 30, 100, 500], [None, qmc.LatinHypercube], range(40))
+    show("plain tables", (is_blind(laws, drawn(laws, n, engine)) for laws, n, engine, _ in plain))
+    functions = [lambda x: x[:, 0], lambda x: np.sin(x.sum(axis=1)), lambda x: np.abs(x[:, -1])]
+    own = itertools.product(every, [12, 40], functions)
+    show("the learner's own points", (is_blind(laws, learned(laws, n, f)) for laws, n, f in own))
+    three = [UNIFORM] * 3
+    for n in 12, 20, 40:
+        halves = (
+            np.abs(drawn(three, n)) * [0, 0, -1] + drawn(three, n) * [1, 1, 0] for _ in range(200)
+        )
+        show(f"half of one input, in {n} rows", (is_blind(three, each) for each in halves))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (weights, dependence, tails, edges)}
+    parts = {part.__name__: part for part in (weights, dependence, tails, edges, coverage)}
     bls.build_design(bls.PolynomialSpace(UNIFORM, 1))
     threadpool_limits(1)
     for name in sys.argv[1:] or parts:

@@ -16,6 +16,7 @@ from .._errors import warn
 from .._fits import Accuracy, Surrogate, run_digests, some_of
 from .._learning import Model
 from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
+from ._coverage import blind_spots
 from ._evaluator import Evaluator
 from ._failures import FailureMap
 from ._loop import Approximation, Loop, variance_of
@@ -58,7 +59,7 @@ class Learner:
         joint = basis_of(PolynomialSpace(inputs, 0, correlation=correlation)).inputs
         self._runs = Runs(joint)
         self._student = Student(self._runs, _arguments.generator(rng), None)
-        self._pending = self._runs.points
+        self._pending, self._judged = self._runs.points, 0
 
     def __repr__(self) -> str:
         return f"<Learner: {len(self._runs)} runs, {len(self._pending)} asked for and not yet told>"
@@ -121,6 +122,7 @@ class Learner:
             raise RuntimeError(
                 "there is no surrogate yet: tell the learner of a run that succeeded"
             )
+        self._warn_of_blind_spots()
         return surrogate
 
     @property
@@ -130,6 +132,7 @@ class Learner:
         It rests on how well runs were predicted before they were fitted. Of several outputs, it
         is the largest.
         """
+        self._warn_of_blind_spots()
         return self._student.error
 
     @property
@@ -141,6 +144,12 @@ class Learner:
     def values(self) -> Floats:
         """Their values."""
         return _arguments.read_only(self._runs.values)
+
+    def _warn_of_blind_spots(self) -> None:
+        runs, judged = self._runs, self._judged
+        self._judged = len(runs)
+        for words in blind_spots(runs.inputs, runs.points) if judged < len(runs) else ():
+            warn(words)
 
 
 class Student:

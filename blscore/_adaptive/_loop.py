@@ -13,6 +13,7 @@ from .._arguments import Floats, Ints
 from .._errors import warn
 from .._fits import Surrogate, html_table
 from .._spaces import basis_of
+from ._coverage import blind_spots
 from ._evaluator import Evaluator, Reporter
 from ._failures import FailureMap
 from ._runs import Runs
@@ -119,6 +120,8 @@ class Loop:
         error = strategy.error if confirmed is None else min(confirmed, strategy.error)
         self._reporter.report(self._spent, error, is_last=True)
         self._warn(strategy, converged=confirmed is not None)
+        for words in blind_spots(self._runs.inputs, self._runs.points) if len(known_rows) else ():
+            warn(words)
         points, values = map(_arguments.read_only, (self._runs.points, self._runs.values))
         surrogate = self._runs.named(strategy.surrogate)
         return Approximation(surrogate, points, values, error, confirmed is not None)

@@ -1,12 +1,17 @@
 """Learning from runs as people have them, and not as the learner would have chosen them."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import blscore as bls
+from blscore._adaptive._coverage import blind_spots
 from blscore._adaptive._repeats import told_from_copies
+from blscore._spaces import basis_of
 
 UNIT = {"low": 0, "high": 1}
 
@@ -21,7 +26,8 @@ def test_what_was_validated_is_what_is_returned_for_dependent_columns():
     u, v = np.random.default_rng(0).random((2, 400))
     x = np.column_stack([u, u**2 + 0.01 * v, np.sin(u) - 0.01 * v**2])
     ranges = [{"low": column.min(), "high": column.max()} for column in x.T]
-    surrogate = learner_of(x[:200], v[:200], ranges).surrogate
+    with pytest.warns(bls.BlsWarning, match="nearly so: x1, x2, x3.* mean little"):
+        surrogate = learner_of(x[:200], v[:200], ranges).surrogate
     assert surrogate.validate().q2 > 0.999
     assert surrogate.validate(x[200:], v[200:]).q2 > 0.999
 
@@ -66,3 +72,63 @@ def test_runs_outside_a_narrowed_range_are_left_out_unless_all_are():
     assert (len(result.points), result.surrogate.mean) == (12, pytest.approx(0.5))
     with pytest.raises(ValueError, match="must lie within the declared inputs"):
         learner_of(x + 5, x)
+
+
+def grid(*levels):
+    return np.array(list(itertools.product(*(np.linspace(0, 1, k) for k in levels))))
+
+
+def one_at_a_time(d, levels, base):
+    axis = np.linspace(0, 1, levels)[:, None]
+    return np.unique(np.vstack([np.where(np.arange(d) == k, axis, base) for k in range(d)]), axis=0)
+
+
+RANDOM = np.random.default_rng(1).random((60, 3))
+
+
+@pytest.mark.parametrize(
+    ("x", "words"),
+    [
+        (one_at_a_time(3, 11, 0.5), "no run varies x1 with x2, x1 with x3, x2 with x3"),
+        (one_at_a_time(2, 20, [0.1, 0.8]), "no run varies x1 with x2"),
+        (grid(4, 4, 4), r"a few values \(x1 at 4, x2 at 4, x3 at 4\)"),
+        (grid(2, 2, 2), r"a few values \(x1 at 2"),
+        (grid(20, 3), r"a few values \(x2 at 3\)"),
+        (RANDOM[:, [0, 1, 0]], "nearly so: x1, x3"),
+        (np.column_stack([RANDOM, (2 * RANDOM[:, 0] - 1) ** 2]), "nearly so: x4"),
+        (RANDOM * [1, 1, 0.5], r"not cover x3 above 0.49\d*, which has 5\d% of"),
+        (np.where(RANDOM < 0.5, RANDOM / 2, 0.5 + RANDOM / 2)[:, :1], "x1 between 0.2.* and 0.7"),
+    ],
+)
+def test_what_the_runs_cannot_show_is_named_once(x, words):
+    learner = learner_of(x, x.sum(axis=1))
+    with pytest.warns(bls.BlsWarning, match=words):
+        assert learner.surrogate(x) == pytest.approx(x.sum(axis=1), abs=1e-3)
+    assert learner.error >= 0
+
+
+def test_runs_in_another_unit_than_their_law_are_named():
+    inputs = {"load": stats.norm(12_000, 1000), "width": UNIT}
+    x = RANDOM[:, :2] * [4, 1] + [10, 0]
+    with pytest.warns(bls.BlsWarning, match=r"load from 96\d\d to 1.43.*have 10.* units"):
+        learner_of(x, x[:, 1], inputs).surrogate  # noqa: B018
+
+
+def test_known_runs_warn_only_while_the_new_ones_leave_them_blind():
+    def f(x):
+        return np.abs(x[:, 0] - 0.15)
+
+    x = RANDOM[:30, :1] * 0.3
+    assert bls.learn(f, UNIT, budget=20, known=(x, f(x)), rng=0).error < 0.1
+    x = np.random.default_rng(0).random((60, 6)) * 0.3
+    with pytest.warns(bls.BlsWarning, match="not cover"):
+        bls.learn(lambda x: x[:, 0], [UNIT] * 6, budget=1, known=(x, x[:, 0]), rng=0)
+
+
+@given(st.integers(0, 2**32), st.integers(4, 200))
+def test_random_points_of_any_law_raise_no_alarm(seed, n):
+    laws = [UNIT, stats.norm(5, 2), stats.gamma(2), stats.poisson(2), stats.bernoulli(0.2), 3.0]
+    correlation = np.eye(6)
+    correlation[1, 2] = correlation[2, 1] = 0.98
+    space = bls.PolynomialSpace(laws, 0, correlation=correlation)
+    assert blind_spots(basis_of(space).inputs, space.sample_inputs(n, rng=seed)) == []
