@@ -94,10 +94,14 @@ def counted(fault):
         ("import ctypes; ctypes.string_at(0)", "signal 11", 2),
         ("raise MemoryError", "MemoryError", 2),
         ("raise OSError", "OSError", 1),
+        ("raise GeneratorExit", "GeneratorExit", 1),
+        ("raise KeyboardInterrupt", "killed its worker", 2),
         pytest.param("os.kill(os.getpid(), 9)", "signal 9", 3, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize("kind", ["study", "search", "evaluate"])
+@pytest.mark.parametrize(
+    "kind", ["study", pytest.param("search", marks=pytest.mark.slow), "evaluate"]
+)
 def test_every_kind_of_work_gets_the_same_tries(
     kind, fault, words, tries, run, client, monkeypatch
 ):

@@ -156,6 +156,14 @@ def test_a_model_runs_as_it_does_in_the_foreground_and_leaves_nothing(scratch):
     assert f"error = {blsflow.open_results('small.zarr').error[1].item()}\n" in replayed
 
 
+def test_a_process_that_a_model_forks_may_exit_as_in_a_script(client):
+    model = write_model(
+        "import sys\npid = os.fork()\nif not pid: sys.exit(int(x[0, 0]))\n"
+        "return [os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])]"
+    )
+    assert blsflow.evaluate(model, [0, 3, 7], client=client).tolist() == [0, 3, 7]
+
+
 UNCLOSED = """
 import ctypes, os, tempfile
 

@@ -20,6 +20,7 @@ class Phase(enum.IntEnum):
     IDLE = 0
     LOADING = 1
     ATTEMPTING = 2
+    EXITING = 3  # from the middle of a task
 
 
 class Stop(enum.Enum):
@@ -69,7 +70,7 @@ class Folder:
 
 class Link:
     def __init__(self, connection: Connection, folder: Folder) -> None:
-        self._connection, self.folder = connection, folder
+        self._connection, self.folder, self._pid = connection, folder, os.getpid()
         with folder.board.open("r+b") as file:
             self._board = mmap.mmap(file.fileno(), 0)
         with folder.stderr.open("ab") as file:
@@ -90,7 +91,16 @@ class Link:
         except (EOFError, ConnectionError, KeyboardInterrupt):  # the ways in which it is ended
             pass
         finally:
-            self._show(Phase.IDLE, 0)
+            phase, position = struct.unpack(_FORMAT, self._board)
+            self._show(Phase.EXITING if phase else Phase.IDLE, position)
+
+    def end_if_forked(self, error: BaseException | None = None) -> None:
+        """A process that the model forked must not go on as a second runner."""
+        if os.getpid() != self._pid:
+            status = error.code if isinstance(error, SystemExit) else error
+            with contextlib.suppress(OSError, ValueError):
+                sys.stdout.flush()
+            os._exit(status if isinstance(status, int) else int(status is not None))
 
     def loading(self, position: int) -> None:
         self._show(Phase.LOADING, position)

@@ -18,7 +18,7 @@ def stop_all(runners: Mapping[psutil.Process, Folder]) -> None:
     """With all that each has started. An idle one needs its connection closed first."""
     families, begun = {process: _family(process) for process in runners}, time.monotonic()
     for process, folder in runners.items():
-        if folder.shown()[0] != Phase.IDLE:
+        if _is_busy(folder):
             _signal_group(process, "SIGINT")
     for process, folder in runners.items():
         while is_alive(process) and time.monotonic() < begun + _grace(folder):
@@ -41,7 +41,11 @@ def is_alive(process: psutil.Process) -> bool:
 
 
 def _grace(folder: Folder) -> float:
-    return EXIT_SECONDS if folder.shown()[0] == Phase.IDLE else _INTERRUPT_SECONDS
+    return _INTERRUPT_SECONDS if _is_busy(folder) else EXIT_SECONDS
+
+
+def _is_busy(folder: Folder) -> bool:
+    return folder.shown()[0] in (Phase.LOADING, Phase.ATTEMPTING)
 
 
 def _family(process: psutil.Process) -> list[psutil.Process]:

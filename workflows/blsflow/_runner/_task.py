@@ -140,7 +140,7 @@ class _Task:
         phase, position = runner.folder.shown()
         said = stderr_ending(runner.folder.stderr_since(0))
         (status,) = self._runners.end(runner)
-        is_first_load = runner.is_new and not self._results and phase != Phase.ATTEMPTING
+        is_first_load = runner.is_new and not self._results and phase in (Phase.IDLE, Phase.LOADING)
         if is_first_load and not was_signalled(status):
             raise RunError(
                 f"a worker could not load your code: its process ended with {status}{said}"

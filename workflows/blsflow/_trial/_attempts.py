@@ -92,15 +92,20 @@ def _attempt_each(work: Work, offset: int, deadline: float, link: Link) -> None:
 def _attempt(work: Work, number: int, position: int, link: Link) -> Outcome:
     written, begun = link.attempting(position), time.perf_counter()
     try:
-        return Outcome(work.attempt(number), None, time.perf_counter() - begun)
-    except MemoryError as error:  # earlier attempts may be what holds the memory
-        _reserve().close()
-        raise _CutShortError(Ending(position, Stop.CRASH, failure_message(error))) from None
-    except (Exception, SystemExit) as error:
+        result = work.attempt(number)
+    except BaseException as error:
+        link.end_if_forked(error)
+        if isinstance(error, KeyboardInterrupt):
+            raise
+        if isinstance(error, MemoryError):  # earlier attempts may be what holds the memory
+            _reserve().close()
+            raise _CutShortError(Ending(position, Stop.CRASH, failure_message(error))) from None
         message = failure_message(error, link.folder.stderr_since(written))
         if was_signalled(getattr(failed_program(error), "returncode", 0)):
             raise _CutShortError(Ending(position, Stop.KILL, message)) from None
         return Outcome(None, message, time.perf_counter() - begun)
+    link.end_if_forked()
+    return Outcome(result, None, time.perf_counter() - begun)
 
 
 @functools.cache
