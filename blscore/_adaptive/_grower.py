@@ -16,6 +16,7 @@ from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
 from ._failures import FailureMap
 from ._loop import variance_of
 from ._nested import stable_size, useful_size
+from ._repeats import told_from_copies
 from ._runs import Runs
 from ._stable import Pool, weighted_rows
 
@@ -164,6 +165,9 @@ class Grower:
             : _MOST_STUDIED - studied
         ]
         self._studied += len(rows)
+        good = np.flatnonzero(runs.is_good)
+        counts, _ = told_from_copies(runs.points[good], runs.values[good].reshape(len(good), -1))
+        rows = rows[np.isin(rows, good[counts])]
         if len(rows):
             self._model.add(runs.points[rows], runs.values[rows].reshape(len(rows), -1))
         indices, count = self._model.ranking()

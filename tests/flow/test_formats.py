@@ -99,3 +99,22 @@ def test_a_surrogate_with_its_accuracy_opens_whole():
 def test_an_older_surrogate_still_has_intervals():
     moments = blscore.load(FORMATS / "surrogate-1.npz").moments()
     np.testing.assert_allclose([moments.mean_low[0], moments.mean_high[0]], 0.5 + 7 / 3)
+
+
+def test_an_old_store_of_learn_extends_and_every_reader_names_its_mixed_cells(run, bls):
+    shutil.copytree(FORMATS / "store-1-learn.zarr", "old.zarr")
+    old, text = (
+        blsflow.open_results("old.zarr").load(),
+        (FORMATS / "store-1-learn.toml").read_text(),
+    )
+    Path("new.toml").write_text(text.replace("[6, 9]", "[6, 9, 7]"))
+    run("new.toml", "old.zarr")
+    Path("new.toml").write_text(text.replace("[6, 9]", "[9, 7]"))
+    words = "in these cells: budget=9 method=learn. To"
+    with pytest.warns(blscore.BlsWarning, match=words):
+        extended = run("new.toml", "old.zarr", trials=3)
+    xr.testing.assert_equal(extended.sel(budget=[6, 9], trial=[0, 1]), old)
+    for command in "status", "summary", "report":
+        assert words in bls(command, "old.zarr")[2]
+    assert words in Path("report.html").read_text("utf-8")
+    assert (run("new.toml", "old.zarr", overwrite=True).status == 1).all()

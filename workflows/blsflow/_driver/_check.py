@@ -32,6 +32,7 @@ class Check:
         chosen = map(self._quickest, groups) if is_wanted else ()
         self.chosen = {each for each in chosen if each}
         self.pending = set(self.chosen)
+        self._outdated = {cell for cell, _ in self.chosen if writer.is_of_another_revision(cell)}
 
     def is_overdue(self, cell: int, trial: int, seconds: float) -> bool:
         is_late = seconds > 60 + 10 * self._stored("seconds", cell, trial)
@@ -48,6 +49,9 @@ class Check:
             self._conclude(cell, trial, "failed when computed again", is_same=False)
         elif not differing:
             self._conclude(cell, trial, "came out the same", is_same=True)
+        elif cell in self._outdated:
+            words = "is of an earlier revision of its method, so it shows nothing"
+            self._conclude(cell, trial, words, is_same=False)
         elif self._has_wandered(cell, pairs):
             words = "took another path in its search, so it shows nothing"
             self._conclude(cell, trial, words, is_same=False)

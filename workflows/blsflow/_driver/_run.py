@@ -28,7 +28,7 @@ from .._store import (
     open_writer,
 )
 from .._study import CheckedStudy, Study, checked_study
-from .._trial import FAILED
+from .._trial import DONE, FAILED
 from ._batches import Batches
 from ._check import Check
 from ._ledger import Ledger
@@ -170,6 +170,7 @@ class _Pass:
         before, adds = ledger.done + ledger.failed, ledger.left.any()
         if adds:
             self.writer.record(entry)
+            self.writer.note_revisions((ledger.status == DONE).any(axis=1), ledger.left > 0)
         try:
             yield
         finally:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from .. import _analysis
 from .._analysis import Table, missed_precision, precision_table, summarize
-from .._store import Tally, failure_groups, stored_study, with_selected_dimensions
+from .._store import Tally, failure_groups, mixed_revisions, stored_study, with_selected_dimensions
 from . import _figures
 from ._section import Section
 from ._study_file import study_file
@@ -60,11 +60,13 @@ def verdict_table(sections: list[Section]) -> Table | None:
 def _doubts(results: xr.Dataset, tally: Tally) -> list[str]:
     failed, pending = (int(tally.counts[name].sum()) for name in ("failed", "pending"))
     missed, damage = missed_precision(tally), results.attrs.get("damage")
+    mixed = mixed_revisions(results.attrs)
     doubts = [
         failed and f"{failed:,} failed, and are left out of all statistics.",
         pending and f"Unfinished: {pending:,} are pending.",
         missed and f"{missed}.",
         damage and f"The store is damaged: {damage}.",
+        mixed and f"It {mixed}.",
     ]
     for run in json.loads(results.attrs.get("history", "[]")):
         if run["differs"]:

@@ -21,6 +21,7 @@ from ._guarded import GuardedStore
 from ._history import history_text, read_history
 from ._lazy import Snapshot
 from ._location import Location, StorePath
+from ._revisions import mixed_revisions
 from ._selection import with_strategy
 from ._tally import Tally, precision_of
 
@@ -130,6 +131,9 @@ def _opened(store: StorePath) -> tuple[Snapshot, dict[str, Any]]:
             f"{location} mixes trials that disagree: in the run of {differing.started}, "
             f"{differing.check}"
         )
+    mixed = mixed_revisions(snapshot.root.attrs)
+    if mixed:
+        _warn(f"{location} {mixed}")
     added = {"history": history_text(history)} | ({"damage": damage} if damage else {})
     return snapshot, dict(snapshot.root.attrs) | added
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from blscore._arguments import Floats
 
 from .._errors import RunError, located
-from .._study import CheckedStudy, Description
-from .._trial import DONE, FAILED, Records
+from .._study import CheckedStudy, Description, cell_text
+from .._trial import DEFAULTS, DONE, FAILED, Records
 from . import _layout
 from ._damage import sound_status
 from ._extension import differences, extended, is_unconfirmed
@@ -24,6 +24,7 @@ from ._history import HISTORY, RunEntry, history_text, read_history
 from ._location import Location
 from ._lock import LEASE, WriterLock
 from ._results import readable
+from ._revisions import FIRST, recorded_revisions
 
 _CODE_KEYS = ("function", "basis", "record")  # code that every trial runs
 
@@ -55,6 +56,23 @@ class Writer:
         self._described = study.describe()
         # Groups of cells, in each of which a trial must come out the same before `confirm_code`.
         self.unconfirmed = _cells_of_unconfirmed_code(self._study, study)
+        self._adaptive = _adaptive_cells(study, list(axes))
+        self._revisions = recorded_revisions(self._root.attrs)
+
+    def is_of_another_revision(self, cell: int) -> bool:
+        """Of a cell that has trials."""
+        text, revision = self._adaptive.get(cell, ("", None))
+        return revision is not None and self._revisions.get(text, [FIRST]) != [revision]
+
+    def note_revisions(self, has_trials: NDArray[np.bool_], gets_more: NDArray[np.bool_]) -> None:
+        """Before any trial is added, so that a killed run has left its mark too."""
+        before = dict(self._revisions)
+        for cell, (text, revision) in self._adaptive.items():
+            if gets_more[cell]:
+                earlier = before.get(text, [FIRST]) if has_trials[cell] else []
+                self._revisions[text] = sorted({*earlier, revision})
+        if self._revisions != before:
+            self._update_root("revisions", self._revisions)
 
     def confirm_code(self) -> None:
         """From now on, know the study's code by its newest digest."""
@@ -62,9 +80,7 @@ class Writer:
             methods = self._study["methods"] | self._described["methods"]
             code = {key: self._described[key] for key in _CODE_KEYS}
             self._study, self.unconfirmed = self._study | code | {"methods": methods}, []
-            with _saving(self._location):
-                self._lock.check()
-                self._root.update_attributes({"study": json.dumps(self._study)})
+            self._update_root("study", self._study)
 
     def status(self) -> tuple[NDArray[np.int8], int, int]:
         """Of the study's trials; and how many in the whole store are finished, and lost."""
@@ -96,6 +112,11 @@ class Writer:
             except RunError:
                 self._withdraw()
                 raise
+
+    def _update_root(self, name: str, value: Any) -> None:
+        with _saving(self._location):
+            self._lock.check()
+            self._root.update_attributes({name: json.dumps(value)})
 
     def _before_write(self, key: str) -> None:
         if self._is_growing:
@@ -150,6 +171,17 @@ def target(location: Location, study: CheckedStudy, *, overwrite: bool) -> tuple
         if any(differences(stored, study.describe())) and not _has_success(root):
             return study.describe(), True
         return extended(stored, study.describe()), False
+
+
+def _adaptive_cells(study: CheckedStudy, keys: list[str]) -> dict[int, tuple[str, int]]:
+    """By number: each one's text, with its keys in the store's order, and its method's revision."""
+    methods, found = study.recipe.methods, {}
+    is_any = any(each.revision for each in methods.values())
+    for number, cell in enumerate(study.sweep if is_any else ()):
+        revision = methods[(DEFAULTS | study.recipe.fixed | cell)["method"]].revision
+        if revision:
+            found[number] = cell_text({key: cell[key] for key in keys}), revision
+    return found
 
 
 def _cells_of_unconfirmed_code(stored: Description, study: CheckedStudy) -> list[list[int]]:

@@ -8,7 +8,9 @@ from .._code import Code, DataFile
 from .._problem import Spaces
 from ._settings import DESIGN_KEYS
 
-ADAPTIVE_METHODS = ("learn", "approximate")
+# Raise one whenever a release changes the numbers that a seed gives. No other method's may change.
+REVISIONS = {"learn": 2, "approximate": 1}
+ADAPTIVE_METHODS = tuple(REVISIONS)
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Method:
     def is_adaptive(self) -> bool:
         """Whether it chooses its own space, from the function's values."""
         return self.code is None and self.name in ADAPTIVE_METHODS
+
+    @property
+    def revision(self) -> int | None:
+        return REVISIONS[self.name] if self.is_adaptive else None
 
     def describe(self) -> dict[str, Any]:
         return {"method": self.code.describe() if self.code else self.name, **self.options}
