@@ -12,10 +12,8 @@ from .._spaces import ProductBasis
 from ._choice import best_rows
 from ._decay import SIZE
 from ._expert import Expert
+from ._outputs import component_loadings, outputs_apart
 
-_MOST_APART = 3  # outputs that get a model each; more share those of their principal components
-_COMPONENTS = slice(0, 1), slice(1, 3), slice(3, None)
-_MOST_FOR_COMPONENTS = 2000  # runs
 _STANDING_OUT = 2.0  # times the variance that least squares would give a coefficient
 _STAGE = 1.35  # the most by which the runs grow from one fit to the next
 _RETHINK = 1.08  # the growth after which the prior is fitted again
@@ -35,8 +33,12 @@ class Model:
         self._inputs, self._rng = inputs, rng
         top = 100 if len(inputs) <= 2 else 30
         self.caps = [max(each.usable_degree(top), 0) for each in inputs.measures]
-        self._experts = [Expert(inputs, self.caps)] if any(self.caps) else []
-        self.points, self._values = np.empty((0, len(inputs))), np.empty((0, 1))
+        self._is_apart = np.ones(1, bool)  # for each output, whether it has a model of its own
+        self._forget_runs()
+
+    def _forget_runs(self) -> None:
+        self._experts = [Expert(self._inputs, self.caps)] if any(self.caps) else []
+        self.points, self._values = np.empty((0, len(self._inputs))), np.empty((0, 1))
         self._loadings: list[Floats] = []  # for each expert, from its columns to the outputs
         self._rethought, self.size = 0, SIZE
         self._witnessed: list[Floats] = []  # of each stage: its values, and their predictions
@@ -53,7 +55,13 @@ class Model:
     def add(self, points: Floats, values: Floats) -> None:
         """(n, k) values. A gap costs the other outputs their row only if they share a model."""
         if not len(self.points):
-            self._values = values[:0]
+            self._is_apart, self._values = np.zeros(values.shape[1], bool), values[:0]
+        every = np.vstack([self._values, values])
+        is_apart = self._is_apart | outputs_apart(every)
+        if (is_apart != self._is_apart).any() or not len(self.points):  # each model starts afresh
+            points, values = np.vstack([self.points, points]), every
+            self._forget_runs()
+            self._is_apart, self._values = is_apart, values[:0]
         # A point's repeats stay together, or they would vouch for it.
         group = np.unique(points, axis=0, return_inverse=True)[1].ravel()
         order = np.argsort(self._rng.permutation(len(points))[group], kind="stable")
@@ -189,7 +197,7 @@ class Model:
         size = max(self.size, min(3 * n, 3000) if n <= 2 * _LARGE else 0, 3 * len(self._inputs))
         for expert, loading in self._active():
             rows, columns = _columns(standard, loading)
-            is_one_output = len(self._mean) <= _MOST_APART
+            is_one_output = self._is_apart[loading.any(axis=0)].all()
             origin = -(loading @ (self._mean / self._unit))[0] if is_one_output else math.nan
             expert.fit(self.points[rows], columns, origin, is_thorough=is_thorough, size=size)
 
@@ -207,26 +215,19 @@ class Model:
 
     def _standardise(self) -> Floats:
         present = np.ma.masked_invalid(self._values)
-        if present.shape[1] > _MOST_APART:
-            present[np.isnan(self._values).any(axis=1)] = np.ma.masked
+        is_shared = ~self._is_apart
+        present[np.outer(np.isnan(self._values[:, is_shared]).any(axis=1), is_shared)] = (
+            np.ma.masked
+        )
         self._is_known = present.count(axis=0) > 2
         self._mean, deviation = present.mean(axis=0).filled(0), present.std(axis=0).filled(0)
         varies = deviation > 1e-14 * np.abs(self._mean)
         self._unit = np.where(varies, deviation, np.maximum(1e-16 * np.abs(self._mean), 1e-150))
         standard = (self._values - self._mean) / self._unit * varies
-        k = len(varies)
-        if k <= _MOST_APART:
-            self._loadings = [np.eye(k)[[j]][: int(varies[j])] for j in range(k)]
-            return standard
-        complete = standard[~np.isnan(standard).any(axis=1)][-_MOST_FOR_COMPONENTS:]
-        if not varies.any():
-            self._loadings = []
-            return standard
-        _, strengths, directions = np.linalg.svd(
-            complete / math.sqrt(len(complete)), full_matrices=False
-        )
-        loadings = (strengths[:, None] * directions)[strengths > 1e-13 * strengths[0]]
-        self._loadings = [loadings[part] for part in _COMPONENTS]
+        self._loadings = [
+            np.eye(1, len(varies), int(j))[: int(varies[j])] for j in np.flatnonzero(self._is_apart)
+        ]
+        self._loadings += component_loadings(standard, is_shared)
         return standard
 
 

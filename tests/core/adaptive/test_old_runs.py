@@ -11,6 +11,7 @@ from scipy import stats
 import blscore as bls
 from blscore._adaptive._coverage import blind_spots
 from blscore._adaptive._repeats import told_from_copies
+from blscore._learning._outputs import outputs_apart
 from blscore._spaces import basis_of
 
 UNIT = {"low": 0, "high": 1}
@@ -132,3 +133,38 @@ def test_random_points_of_any_law_raise_no_alarm(seed, n):
     correlation[1, 2] = correlation[2, 1] = 0.98
     space = bls.PolynomialSpace(laws, 0, correlation=correlation)
     assert blind_spots(basis_of(space).inputs, space.sample_inputs(n, rng=seed)) == []
+
+
+def three_smooth(x):
+    return np.column_stack([x[:, 0] * x[:, 1], np.exp(x[:, 2]), np.sin(x[:, 0]) + x[:, 1] ** 2])
+
+
+def series(x, count=40):
+    times = np.linspace(0.1, 2, count)
+    return np.exp(-x[:, :1] * times) * (1 + x[:, 1:2] * times)
+
+
+def step(x):
+    return 1.0 * (x[:, :2].sum(axis=1, keepdims=True) > 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("f", [three_smooth, series])
+@pytest.mark.parametrize("first", [10, 100])
+def test_a_step_spoils_no_other_output(f, first):
+    x, fresh = np.split(np.random.default_rng(0).random((600, 3)), [100])
+    values = np.hstack([f(x), step(x)])
+    learner = learner_of(x[:first], values[:first])
+    assert learner.error > 0  # which makes it fit, before it can tell the outputs apart
+    learner.tell(x[first:], values[first:])
+    missed = learner.surrogate(fresh)[:, :-1] - f(fresh)
+    assert np.sqrt(np.mean(missed**2)) < 1e-6
+
+
+@given(st.integers(0, 2**32), st.integers(9, 100), st.integers(20, 200), st.sampled_from([0, 1e-3]))
+def test_a_series_stays_together_and_a_step_beside_it_does_not(seed, count, n, noise):
+    rng = np.random.default_rng(seed)
+    x = rng.random((n, 2))
+    values = series(x, count) + noise * rng.standard_normal((n, count))
+    assert not outputs_apart(values).any()
+    assert np.flatnonzero(outputs_apart(np.hstack([values, step(x)]))).tolist() == [count]
