@@ -148,12 +148,9 @@ class Window:
         stuck: Counter[str] = Counter()
         for task in self._tasks.values():
             job, notice = task.job, task.notice_by_now()
-            is_running = notice and notice.seconds > _PATROL_SECONDS and notice.worker in threads_of
-            if (
-                notice
-                and is_running
-                and job.source.is_overdue(int(job.units[notice.position]), notice.seconds)
-            ):
+            if not notice or notice.seconds < _PATROL_SECONDS or notice.worker not in threads_of:
+                continue
+            if job.source.is_overdue(int(job.units[notice.position]), notice.seconds):
                 self._retries.move_all_but(job, notice.position)
                 stuck[notice.worker] += 1
         self.n_overdue = sum(task.job.overdue is not None for task in self._tasks.values())
