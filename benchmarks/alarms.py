@@ -1,19 +1,22 @@
 """How often each statistical warning fires on good input, and how often on bad.
 
-python benchmarks/alarms.py [weights] [dependence] [tails] [edges] [coverage]
+python benchmarks/alarms.py [weights] [dependence] [tails] [edges] [coverage] [outliers] [repeats]
 """
 
 import itertools
+import multiprocessing
 import sys
 import warnings
 
 import numpy as np
+import rough
 from scipy import stats
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 import blscore as bls
-from blscore._adaptive._coverage import blind_spots
+from blscore._adaptive._coverage import coverage_of
+from blscore._adaptive._repeats import told_from_copies
 from blscore._spaces import basis_of
 
 UNIFORM, NORMAL = stats.uniform(-1, 2), stats.norm()
@@ -144,7 +147,7 @@ def coverage() -> None:
     rng = np.random.default_rng(0)
 
     def is_blind(laws, points):
-        return bool(blind_spots(basis_of(bls.PolynomialSpace(laws, 0)).inputs, points))
+        return bool(coverage_of(basis_of(bls.PolynomialSpace(laws, 0)).inputs, points).spots)
 
     def drawn(laws, n, engine=None):
         levels = engine(len(laws), seed=rng).random(n) if engine else rng.random((n, len(laws)))
@@ -167,9 +170,84 @@ def coverage() -> None:
         show(f"half of one input, in {n} rows", (is_blind(three, each) for each in halves))
 
 
+def plain(x):
+    return 10 + 2 * np.exp(x[:, 0]) + x[:, 2] * np.sin(3 * x[:, 1]) + 0.2 * x[:, 3]
+
+
+def life(x):
+    return 1e12 * (0.5 + 1.5 * x[:, 1]) / (50 + 250 * x[:, 0]) ** (3 + x[:, 2])
+
+
+def gain(x):
+    r = (0.4 + 0.6 * x[:, 0]) / (0.95 + 0.35 * x[:, 1])
+    return 1 / np.hypot(1 - r**2, 2 * (0.02 + 0.04 * x[:, 2]) * r)
+
+
+def ishigami(x):
+    a, b, c = np.pi * (2 * x.T - 1)
+    return 10 + np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
+
+
+def peak(d, width):
+    return (
+        d,
+        lambda x: x[:, 0] + x[:, 1] ** 2 + 5 * np.exp(-np.square((x - 0.6) / width).sum(1) / 2),
+    )
+
+
+SMOOTH = {"plain": (4, plain), "life": (3, life), "Ishigami": (3, ishigami)}
+SMOOTH |= {"sines": (8, lambda x: 3 + np.sin(x @ 0.7 ** np.arange(-2, 6)))}
+ROUGH = {name: case for name, case in (rough.TUNING | rough.HELD_OUT).items() if len(case) == 2}
+PEAKS = {"gain": (3, gain)} | {
+    f"{d}, {w}": peak(d, w) for d, w in ((2, 0.04), (3, 0.08), (4, 0.12))
+}
+SLIPS = {"0": lambda y: 0 * y, "x10": lambda y: 10 * y, "sign": np.negative, "-999": lambda y: -999}
+
+
+def judged(name, n, noise, slip, count, seed):
+    """Whether a good run was set aside; whether all slips were; whether the tails were doubted."""
+    (d, f), rng = (SMOOTH | ROUGH | PEAKS)[name], np.random.default_rng([seed, n])
+    x = rng.random((n, d))
+    y = f(x) * (1 + noise * f(x).std() / np.sqrt(np.mean(f(x) ** 2)) * rng.standard_normal(n))
+    y[:count] = SLIPS[slip](y[:count])
+    learner = bls.Learner([stats.uniform()] * d, rng=0)
+    learner.tell(x, y)
+    found = set(learner.outliers.tolist())
+    is_doubted = not count and fires("runs carry", learner.surrogate.moments)
+    return bool(found - set(range(count))), found >= set(range(count)), is_doubted
+
+
+def outliers() -> None:
+    def run(*axes):
+        return np.transpose(pool.starmap(judged, itertools.product(*axes), 1))
+
+    with multiprocessing.Pool(2) as pool:
+        for kind, names, seeds in ("smooth", SMOOTH, 5), ("rough", ROUGH, 2), ("peaked", PEAKS, 8):
+            wrongly, _, doubted = run(names, [40, 100], [0, 0.1], ["0"], [0], range(seeds))
+            show(f"{kind} functions, with a run set aside", wrongly)
+            show("  said to have their variance in a few runs", doubted)
+        for count in 1, 3:
+            wrongly, found, _ = run(SMOOTH, [100], [0, 0.1], SLIPS, [count], range(2))
+            show(f"{count} slips in 100 runs, all found", found)
+            show("  with a good run set aside", wrongly)
+
+
+def repeats() -> None:
+    rng, outcomes = np.random.default_rng(0), []
+    for points, times, mean in itertools.product([5, 30], [2, 5, 40], [0.05, 0.8, 20]):
+        for _ in range(200):
+            x = np.repeat(rng.random((points, 2)), times, axis=0)
+            y = 1.0 * rng.poisson(mean, (len(x), 1))
+            outcomes.append(not told_from_copies(x, y)[0].all())
+        show(f"{points} points, {times} counts of mean {mean}, taken for copies", outcomes[-200:])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (weights, dependence, tails, edges, coverage)}
+    parts = {
+        part.__name__: part
+        for part in (weights, dependence, tails, edges, coverage, outliers, repeats)
+    }
     bls.build_design(bls.PolynomialSpace(UNIFORM, 1))
     threadpool_limits(1)
     for name in sys.argv[1:] or parts:

@@ -13,7 +13,7 @@ import numpy as np
 from ._arguments import DesignArguments, DesignOptions, Floats
 from ._designs import checked_request, first_winners
 from ._fits import Design, Surrogate, leave_one_out, solve
-from ._spaces import ProductBasis, Space, basis_of, draw_key
+from ._spaces import ProductBasis, Space, draw_key
 
 _POINTS = 2**13  # in a cohort, so that its arrays stay in the cache
 _MOST_TRIALS, _MOST_FUNCTIONS, _MOST_DRAWN = 64, 32, 10**5
@@ -64,8 +64,3 @@ class Cohorts:
             is_final = design.stable or not request.steps.conditions
             members.append(Member(design, rows[k], roots[k]) if is_final else None)
         return members
-
-
-def predictions(surrogate: Surrogate, points: Floats) -> Floats:
-    """At points that were drawn from its inputs, and so need no checks."""
-    return basis_of(surrogate.space).combine(points, surrogate.coefficients)

@@ -12,13 +12,19 @@ from scipy import special
 
 from .._arguments import Floats, Ints
 from .._inputs import Inputs
+from .._predictors import Matern
 
 _CHANCE = 1e-4  # that random points of the inputs' own law would raise any one alarm
 _LEAST_UNCOVERED, _LEAST_HOLE = 0.05, 0.3  # of an input's probability: at an end, and in between
 _FEWEST_RUNS, _MOST_LEVELS = 5, 8
 _DETERMINED = 0.1  # the share of an input's variance that the others leave, if it is not free
+_LOPSIDED = 0.35  # optimal designs stay below it
+_LEAST_CORNER, _MOST_PAIRED = 0.1, 50  # of the probability; inputs
+# A typical function of one input is a Matérn process of this length, in the input's deviations.
+# The variance of such a function over the input's law is about 1 / _SPREAD of the process's.
+_LENGTH, _SPREAD = 2.5, 3.0
 _QUANTILES, _MOST_NAMED = 2000, 4
-_CONSEQUENCE = "the error can be far larger than estimated, and moments and indices wrong"
+_CONSEQUENCE = "the error is a guess, and moments and indices may be wrong"
 _UNCOVERED = f"the runs do not cover {{}}. The surrogate extrapolates there, so {_CONSEQUENCE}"
 _COARSE = (
     "the runs have inputs at only a few values ({}), and cannot show what happens between those, "
@@ -46,27 +52,96 @@ class _Column(NamedTuple):
     is_bounded: bool
 
 
-def blind_spots(inputs: Inputs, points: Floats) -> list[str]:
+class Coverage(NamedTuple):
+    spots: tuple[str, ...] = ()  # in words
+    # The variance that they may hide, over that of the runs. An effect that no run shows is taken
+    # to be as large as an average input's.
+    unseen: float = 0.0
+    is_lopsided: bool = False  # whether they crowd into a part of some input's law
+
+
+def coverage_of(inputs: Inputs, points: Floats) -> Coverage:
     distinct = np.unique(points, axis=0)
     n, d = distinct.shape
     if n < _FEWEST_RUNS:
-        return []
+        return Coverage()
     columns = list(_columns(inputs, distinct))
-    uncovered = [part for each in columns for part in _uncovered(each, n, d)]
-    coarse = [f"{each.name} at {len(each.values)}" for each in columns if _is_coarse(each, n)]
+    uncovered = {each.name: _uncovered(each, n, d) for each in columns}
+    coarse = {each.name: len(each.values) for each in columns if _is_coarse(each, n)}
     varying = [each for each in columns if len(each.values) > 1]
     working = inputs.to_working(distinct)[:, [len(each.values) > 1 for each in columns]]
     standard = (working - working.mean(axis=0)) / np.maximum(working.std(axis=0), 1e-300)
     tied = [varying[k].name for k in _tied(standard)]
     pairs = [(varying[i], varying[j]) for i, j in _never_together(standard)]
     apart = [f"{a.name} with {b.name}" for a, b in pairs if a.is_continuous and b.is_continuous]
+    parts = [part for each in uncovered.values() for part in each]
+    masses = {name: sum(each.values()) for name, each in uncovered.items()}
+    between = sum(_between_levels(each) for each in columns if each.name in coarse)
+    unseen = (sum(masses.values()) + between + len(tied) + len(apart)) / d
+    free = [k for k in range(d) if not inputs.is_linked(k)][:_MOST_PAIRED]
+    corner = _empty_corner([columns[k] for k in free], distinct[:, free])
+    if corner and not (tied or apart) and corner[1] > sum(masses.values()):
+        parts, unseen = [*parts, corner[0]], unseen + 2 * corner[1] / d
     found = {
-        _UNCOVERED: _listed(uncovered, "; nor "),
-        _COARSE: _listed(coarse),
+        _UNCOVERED: _listed(parts, "; nor "),
+        _COARSE: _listed([f"{name} at {count}" for name, count in coarse.items()]),
         _TIED: _listed(tied),
         _APART: _listed(apart),
     }
-    return [words.format(listed) for words, listed in found.items() if listed]
+    spots = tuple(words.format(listed) for words, listed in found.items() if listed)
+    return Coverage(spots, min(unseen, 1.0), any(map(_is_lopsided, columns, distinct.T)))
+
+
+def _is_lopsided(column: _Column, x: Floats) -> bool:
+    """By the Kolmogorov distance, which chance passes once in a thousand times."""
+    levels = np.sort(x).searchsorted(column.law, "right") / len(x)
+    distance = np.abs(levels - column.law.searchsorted(column.law, "right") / _QUANTILES).max()
+    return bool(distance > max(_LOPSIDED, 1.95 / math.sqrt(len(x))))
+
+
+def _between_levels(column: _Column) -> float:
+    """Of a typical function of this input: the variance that its values in the runs leave."""
+    length = _LENGTH * column.law.std() + 1e-300
+    kernel, law = Matern(np.zeros((1, 1))), column.law[5::10, None] / length
+    values = column.values[:, None]
+    near, among = (kernel.matrix(values / length, each) for each in (law, values / length))
+    explained = near * np.linalg.solve(among + 1e-6 * np.eye(len(among)), near)
+    return min(_SPREAD * (1 - float(explained.sum(axis=0).mean())), 1.0)
+
+
+class _Side(NamedTuple):
+    """The values of one input that lie below each run's, or those above."""
+
+    words: str
+    values: Floats
+    masses: Floats
+
+
+def _empty_corner(columns: list[_Column], points: Floats) -> tuple[str, float] | None:
+    """The largest, if any: one input beyond a value, and another too, as under a constraint."""
+    (n, d), sides = points.shape, []
+    for column, x in zip(columns, points.T, strict=True):
+        below = column.law.searchsorted(x - 1e-12 * np.abs(x)) / _QUANTILES
+        above = 1 - column.law.searchsorted(x + 1e-12 * np.abs(x), "right") / _QUANTILES
+        sides += [_Side(f"{column.name} below", x, below), _Side(f"{column.name} above", x, above)]
+    if d < 2:
+        return None
+    masses, found = np.column_stack([each.masses for each in sides]), None
+    least = max(1 - (_CHANCE / (200 * d * d)) ** (1 / n), _LEAST_CORNER)
+    for i, side in enumerate(sides):
+        order = np.argsort(side.masses)
+        areas = side.masses[order[1:], None] * np.minimum.accumulate(masses[order[:-1]])
+        areas[:, [i, i ^ 1]] = 0
+        place, j = np.unravel_index(areas.argmax(), areas.shape)
+        if areas[place, j] > least:
+            least, other, earlier = float(areas[place, j]), sides[j], order[: place + 1]
+            ends = (
+                side.values[order[place + 1]],
+                other.values[earlier[other.masses[earlier].argmin()]],
+            )
+            words = f"{side.words} {ends[0]:.4g} together with {other.words} {ends[1]:.4g}"
+            found = f"{words}, which has {least:.0%} of the probability", least
+    return found
 
 
 def _columns(inputs: Inputs, points: Floats) -> Iterator[_Column]:
@@ -82,16 +157,16 @@ def _columns(inputs: Inputs, points: Floats) -> Iterator[_Column]:
         yield _Column(name, values, law, (ends - starts) / _QUANTILES, *kind)
 
 
-def _uncovered(column: _Column, n: int, d: int) -> list[str]:
-    """A given mass is missed by n random points with probability (1 - mass)ⁿ."""
+def _uncovered(column: _Column, n: int, d: int) -> dict[str, float]:
+    """Words on each part, and its mass, which n random points miss with chance (1 - mass)ⁿ."""
     name, values, gaps = column.name, column.values, column.gaps
     at_an_end = max(1 - (_CHANCE / (2 * d)) ** (1 / n), _LEAST_UNCOVERED)
     if max(gaps[0], gaps[-1]) > max(at_an_end, 0.98):
         low, high = np.quantile(column.law, [0.01, 0.99])
-        return [
+        return {
             f"{name} from {low:.4g} to {high:.4g}, where 98% of its probability lies (they have "
-            f"{values[0]:.4g} to {values[-1]:.4g}: are its units those of its distribution?)"
-        ]
+            f"{values[0]:.4g} to {values[-1]:.4g}: are its units those of its distribution?)": 1.0
+        }
     parts = {f"below {values[0]:.4g}": gaps[0], f"above {values[-1]:.4g}": gaps[-1]}
     parts = {where: mass for where, mass in parts.items() if mass > at_an_end}
     # For an input with tails, good designs leave wide gaps in the middle.
@@ -99,7 +174,7 @@ def _uncovered(column: _Column, n: int, d: int) -> list[str]:
         k = int(gaps[1:-1].argmax())
         if gaps[k + 1] > max(1 - (_CHANCE / (n * d)) ** (1 / n), _LEAST_HOLE):
             parts[f"between {values[k]:.4g} and {values[k + 1]:.4g}"] = gaps[k + 1]
-    return [f"{name} {where}, which has {p:.0%} of its probability" for where, p in parts.items()]
+    return {f"{name} {at}, which has {p:.0%} of its probability": p for at, p in parts.items()}
 
 
 def _is_coarse(column: _Column, n: int) -> bool:

@@ -13,6 +13,7 @@ from .._arguments import Floats, Ints
 from .._fits import Surrogate, least_squares, share_from_inputs, z_of_rows
 from .._learning import Model
 from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
+from ._coverage import coverage_of
 from ._failures import FailureMap
 from ._loop import variance_of
 from ._nested import stable_size, useful_size
@@ -35,7 +36,7 @@ class Grower:
         self, runs: Runs, space: PolynomialSpace, delta: float, rng: np.random.Generator
     ) -> None:
         self._runs, self._delta, self._rng = runs, delta, rng
-        self._model, self._linear = Model(runs.inputs, rng), space.indices
+        self._model, self._linear = Model(runs.inputs, rng, only_smooth=True), space.indices
         self._indices, self._linear_size = space.indices, space.dim  # of the next fit
         self._used = np.empty(0, np.int64)  # with discrete inputs, a design may repeat a row
         self._share = 0.0
@@ -45,6 +46,19 @@ class Grower:
         self._is_short_step, self._studied = False, 0
         self.surrogate: Surrogate | None = None
         self.error = math.inf
+
+    @property
+    def rough_error(self) -> float:
+        return self.error
+
+    @property
+    def outliers(self) -> Ints:
+        return np.empty(0, np.int64)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        runs = self._runs
+        return coverage_of(runs.inputs, runs.points).spots if runs.has_given else ()
 
     @property
     def flaw(self) -> str | None:
@@ -169,7 +183,8 @@ class Grower:
         counts, _ = told_from_copies(runs.points[good], runs.values[good].reshape(len(good), -1))
         rows = rows[np.isin(rows, good[counts])]
         if len(rows):
-            self._model.add(runs.points[rows], runs.values[rows].reshape(len(rows), -1))
+            table = runs.values[rows].reshape(len(rows), -1)
+            self._model = self._model.with_runs(runs.points[rows], table, rows)
         indices, count = self._model.ranking()
         is_nonlinear = indices.sum(axis=1) > 1
         self._ranking = np.vstack([self._linear, indices[is_nonlinear]])

@@ -11,9 +11,7 @@ from scipy.stats import qmc
 from .. import _arguments
 from .._arguments import Floats, Ints
 from .._errors import warn
-from .._fits import Surrogate, html_table
-from .._spaces import basis_of
-from ._coverage import blind_spots
+from .._fits import Surrogate, html_table, predictions
 from ._evaluator import Evaluator, Reporter
 from ._failures import FailureMap
 from ._runs import Runs
@@ -38,6 +36,8 @@ class Approximation:
         outputs. It includes any noise in the values.
     converged
         Whether the tolerance was met, and then confirmed on at least 64 fresh points.
+    outliers
+        The rows of `points` that the fit set aside. `approximate` has none.
 
     Examples
     --------
@@ -52,6 +52,7 @@ class Approximation:
     values: Floats = field(repr=False)
     error: float
     converged: bool
+    outliers: Ints = field(default_factory=lambda: np.empty(0, np.int64), repr=False)
 
     def __call__(self, x: ArrayLike) -> Floats:
         return self.surrogate(x)
@@ -71,6 +72,17 @@ class Strategy(Protocol):
 
     @property
     def error(self) -> float: ...
+
+    @property
+    def rough_error(self) -> float:
+        """Good enough to steer by, and quicker."""
+
+    @property
+    def outliers(self) -> Ints: ...
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What the runs cannot show, in words."""
 
     @property
     def flaw(self) -> str | None:
@@ -120,16 +132,17 @@ class Loop:
         error = strategy.error if confirmed is None else min(confirmed, strategy.error)
         self._reporter.report(self._spent, error, is_last=True)
         self._warn(strategy, converged=confirmed is not None)
-        for words in blind_spots(self._runs.inputs, self._runs.points) if len(known_rows) else ():
+        for words in strategy.caveats:
             warn(words)
         points, values = map(_arguments.read_only, (self._runs.points, self._runs.values))
         surrogate = self._runs.named(strategy.surrogate)
-        return Approximation(surrogate, points, values, error, confirmed is not None)
+        outliers = _arguments.read_only(strategy.outliers)
+        return Approximation(surrogate, points, values, error, confirmed is not None, outliers)
 
     def _iterate(self, strategy: Strategy) -> float | None:
         """The error that confirmed the tolerance, if one did."""
         while True:
-            self._error = strategy.error if self._reporter.is_on else math.inf
+            self._error = strategy.rough_error if self._reporter.is_on else math.inf
             # The estimate may be on the high side, so a test may pass before it says so.
             is_last_chance = TEST_POINTS <= self._allowance < 2 * TEST_POINTS
             if self._is_near(strategy, 2 if is_last_chance else 1):
@@ -146,7 +159,7 @@ class Loop:
     def _is_near(self, strategy: Strategy, factor: float) -> bool:
         if self._tolerance is None or strategy.flaw:
             return False
-        return strategy.error <= factor * self._tolerance
+        return strategy.rough_error <= factor * self._tolerance
 
     def _test(self, strategy: Strategy) -> float | None:
         """Try the surrogate on Sobol' points of the inputs' own law, which it has not seen."""
@@ -184,7 +197,9 @@ class Loop:
             return np.empty(0, np.int64)
         if not isinstance(known, tuple | list) or len(known) != 2:
             raise TypeError(f"known must be a pair, (points, values), got {type(known).__name__}")
-        return self._runs.add(known[0], known[1], "known")
+        rows = self._runs.add(known[0], known[1], "known")
+        self._runs.has_given = bool(len(rows))
+        return rows
 
     def _evaluate(self, points: Floats) -> Ints:
         """The rows of these points. None is evaluated twice."""
@@ -219,7 +234,7 @@ class Loop:
 
 def relative_squares(surrogate: Surrogate, points: Floats, values: Floats) -> Floats:
     """The (n, k) squared errors, as shares of each output's variance."""
-    missed = values - basis_of(surrogate.space).combine(points, surrogate.coefficients)
+    missed = values - predictions(surrogate, points)
     with np.errstate(over="ignore"):
         return np.minimum(np.square(missed) / variance_of(surrogate), 1e100).reshape(
             len(points), -1

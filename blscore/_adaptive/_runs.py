@@ -21,6 +21,7 @@ class Runs:
         self.inputs = inputs
         self.points, self.values = np.empty((0, len(inputs))), np.empty(0)
         self.output_names: tuple[str, ...] = ()
+        self.has_given = False  # whether any of the points were not asked for
         self._rows: dict[bytes, int] = {}
 
     def __len__(self) -> int:
@@ -90,6 +91,9 @@ class Runs:
         """Columns that have the names of earlier ones are matched to them."""
         is_same = set(_arguments.output_names(values)) == set(self.output_names) != set()
         return _arguments.in_order_of(self.output_names, values, "values") if is_same else values
+
+    def output_name(self, k: int) -> str:
+        return self.output_names[k] if k < len(self.output_names) else f"output {k}"
 
     def named(self, surrogate: Surrogate) -> Surrogate:
         is_fitting = len(self.output_names) == surrogate.coefficients[0].size

@@ -97,3 +97,28 @@ def rounded_bounds(low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """How far a run may lie beyond a range, where one of them has 2/3 and the other 0.667."""
     most = 3e-3 * (high - low)
     return low - np.minimum(1e-3 * abs(low), most), high + np.minimum(1e-3 * abs(high), most)
+
+
+def output_bounds(value: Any) -> Floats:
+    """Shape (2, 1) or (2, k), and infinite where there is none."""
+    ends = value.tolist() if isinstance(value, np.ndarray) else value
+    ends = (None, None) if ends is None else ends
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise TypeError(f"output_bounds must be a pair, such as (0, None), got {value!r}")
+    low, high = (
+        np.atleast_1d(real_array("output_bounds", _or_else(end, absent)))
+        for end, absent in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    if low.ndim > 1 or high.ndim > 1 or 1 != len(low) != len(high) != 1 or not low.size * high.size:
+        raise ValueError(
+            f"output_bounds must have at each end a number, or one for each output, got {value!r}"
+        )
+    if not (low < high).all():
+        raise ValueError(f"output_bounds must have low below high, got {value!r}")
+    return np.array(np.broadcast_arrays(low, high))
+
+
+def _or_else(end: Any, absent: float) -> Any:
+    if isinstance(end, list | tuple):
+        return [_or_else(each, absent) for each in end]
+    return absent if end is None else end

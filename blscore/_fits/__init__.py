@@ -9,7 +9,7 @@ from ._leave_one_out import leave_one_out
 from ._moments import Moments
 from ._sobol import SobolIndices
 from ._stability import MAX_RESAMPLES, chernoff_rate, sample_size, stability, z_of_rows
-from ._surrogate import Surrogate, load
+from ._surrogate import Surrogate, accuracy_of, arrays_of_predictor, load, one_output, predictions
 from ._validation import Validation
 from ._weights import mixture_weights, share_from_inputs, warn_if_unsuited
 
@@ -22,6 +22,8 @@ __all__ = [
     "SobolIndices",
     "Surrogate",
     "Validation",
+    "accuracy_of",
+    "arrays_of_predictor",
     "best_approximation",
     "chernoff_rate",
     "fit",
@@ -30,6 +32,8 @@ __all__ = [
     "leave_one_out",
     "load",
     "mixture_weights",
+    "one_output",
+    "predictions",
     "run_digests",
     "sample_size",
     "share_from_inputs",

@@ -27,6 +27,8 @@ class Accuracy:
     freedom: float = _UNKNOWN_FREEDOM  # the degrees of freedom behind these estimates
     held_back: Floats | None = None  # values of runs, and their predictions without them
     run_digests: Ints | None = None  # of the points that were fitted
+    caveats: tuple[str, ...] = ()  # what the runs cannot show, and which were set aside, in words
+    tail_caveat: str | None = None  # why the interval on the variance may not hold
 
 
 class Doubt(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _arguments
 from .._arguments import Floats
+from .._predictors import Expanded
 from ._accuracy import Doubt, units_of
 from ._display import table_of_outputs
 
@@ -74,7 +75,12 @@ def mean_and_variance(means: Floats, coefficients: Floats) -> tuple[Any, Any]:
 
 
 def moments_of(
-    means: Floats, coefficients: Floats, doubt: Doubt, confidence: float, outputs: list[str]
+    means: Floats,
+    coefficients: Floats,
+    expanded: Expanded | None,
+    doubt: Doubt,
+    confidence: float,
+    outputs: list[str],
 ) -> Moments:
     columns = coefficients.reshape(len(means), -1)
     mean, variance = mean_and_variance(means, columns)
@@ -85,6 +91,9 @@ def moments_of(
     centred = columns - np.multiply.outer(means, mean)
     units = units_of(columns)
     error = np.sqrt(varying @ doubt.in_units(units).of_squares(centred / units)) * np.square(units)
+    if expanded:
+        variance, error = expanded.variance, error + expanded.variance_error
+        margin += doubt.reach * expanded.mean_error
     slack = doubt.reach * error + varying @ doubt.variances + 1e-14 * variance
     slack = np.where(np.isnan(slack), np.inf, slack)
     low, high = np.maximum(variance - slack, 0), variance + slack + np.nan_to_num(doubt.outside)

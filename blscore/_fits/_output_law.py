@@ -1,6 +1,7 @@
 """Quantiles and probabilities of a surrogate's output, from scrambled Sobol' points."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _arguments
 from .._arguments import Floats
 from .._errors import warn
+from .._predictors import Predictor
 from .._spaces import Basis
 
 N_SAMPLES, _MOST_SAMPLES = 2**18, 2**27
@@ -20,7 +22,10 @@ _FEW = 25  # samples in a tail, for which even plain counting is uncertain by 20
 class OutputLaw:
     """The same arguments always give the same sample."""
 
-    def __init__(self, basis: Basis, coefficients: Floats, n_samples: int) -> None:
+    def __init__(
+        self, basis: Basis, coefficients: Floats, predictor: Predictor | None, n_samples: int
+    ) -> None:
+        self._predictor = predictor
         self._basis, self._outputs = basis, coefficients.shape[1:]
         self._columns = coefficients.reshape(basis.dim, -1)
         wanted = _arguments.integer("n_samples", n_samples, 2**8, _MOST_SAMPLES)
@@ -97,14 +102,17 @@ class OutputLaw:
         width, block = max(1, _MOST_VALUES // self._count), min(each, _BLOCK)
         for first in range(0, self._columns.shape[1], width):
             columns = self._columns[:, first : first + width]
+            function: Callable[[Floats], Floats] = functools.partial(
+                self._basis.combine, coefficients=columns
+            )
+            if self._predictor:
+                function = self._predictor.of_outputs(first, columns.shape[1]).values
             values = np.empty((columns.shape[1], _REPLICATES, each))
             for replicate in range(_REPLICATES):
                 engine = qmc.Sobol(len(inputs), seed=replicate)
                 for start in range(0, each, block):
                     points = inputs.from_uniforms(engine.random(block) + 2.0**-31)  # never 0
-                    values[:, replicate, start : start + block] = self._basis.combine(
-                        points, columns
-                    ).T
+                    values[:, replicate, start : start + block] = function(points).T
             values.sort()
             yield from values
 

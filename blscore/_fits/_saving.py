@@ -17,11 +17,12 @@ from .. import _arguments
 from .._arguments import Floats
 from .._errors import BlsWarning, warn
 from .._inputs import Inputs, MisreadShift
+from .._predictors import Expanded, Sum, as_arrays, from_arrays
 from .._spaces import CombinedBasis, PolynomialSpace, ProductBasis, Space, Subspace, basis_of
 from .._spellings import stock_names
 from ._accuracy import Accuracy
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2 * 10**9
 _OPTIONAL = "coefficient_errors", "inflation", "held_back", "run_digests"  # older files lack them
 
@@ -32,6 +33,7 @@ class Saved(NamedTuple):
     z: float
     output_names: tuple[str, ...]
     accuracy: Accuracy
+    expanded: Expanded | None
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -40,9 +42,13 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
     arrays |= {k: getattr(accuracy, k) for k in _OPTIONAL if getattr(accuracy, k) is not None}
     header: dict[str, Any] = {"z": saved.z, "output_names": saved.output_names}
     header |= {"loo_is_weak": accuracy.is_weak, "freedom": accuracy.freedom}
+    header |= {"caveats": accuracy.caveats, "tail_caveat": accuracy.tail_caveat}
     # The basis is rebuilt on loading. Its values here show whether it came out the same.
     probes = space.sample_inputs(4, rng=0)
     arrays = arrays | {"probes": probes, "basis_at_probes": space(probes)}
+    if saved.expanded:
+        arrays |= as_arrays(saved.expanded)
+        arrays["values_at_probes"] = saved.expanded.predictor.values(probes)
     basis = basis_of(space)
     while isinstance(basis, CombinedBasis):
         inner = arrays.get("combinations", np.eye(basis.dim))
@@ -61,7 +67,7 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
                 f"and numbers, and {name} has none; give {name} as a column of data instead"
             )
     header = header | {
-        "format_version": _least_version(inputs),
+        "format_version": 3 if saved.expanded else _least_version(inputs),
         "inputs": [[n, m.source] for n, m in zip(inputs.names, inputs.measures, strict=True)],
         "correlation": None if inputs.correlation is None else inputs.correlation.tolist(),
     }
@@ -162,7 +168,19 @@ def _surrogate_parts(header: dict[str, Any], arrays: dict[str, Any]) -> Saved:
     are_names_complete = len(names) in (0, coefficients[0].size)
     if arrays["loo_error"].shape != coefficients.shape[1:] or not are_names_complete:
         raise ValueError("its arrays disagree on the number of outputs")
-    return Saved(space, coefficients, float(header["z"]), names, _accuracy(header, arrays))
+    expanded = _expanded(space, coefficients, arrays) if header["format_version"] >= 3 else None
+    return Saved(
+        space, coefficients, float(header["z"]), names, _accuracy(header, arrays), expanded
+    )
+
+
+def _expanded(space: Space, coefficients: Floats, arrays: dict[str, Any]) -> Expanded:
+    basis = ProductBasis(basis_of(space).inputs, arrays["indices"])
+    expanded = from_arrays(arrays, Sum(basis, coefficients.reshape(basis.dim, -1)))
+    found, slack = expanded.predictor.values(arrays["probes"]), 1e-3 * np.sqrt(expanded.variance)
+    if not np.isclose(found, arrays["values_at_probes"], rtol=1e-5, atol=slack).all():
+        raise ValueError("its predictions, made again here, differ from those that were saved")
+    return expanded
 
 
 def _accuracy(header: dict[str, Any], arrays: dict[str, Any]) -> Accuracy:
@@ -176,4 +194,6 @@ def _accuracy(header: dict[str, Any], arrays: dict[str, Any]) -> Accuracy:
         raise ValueError("its runs disagree on the number of outputs")
     error, is_weak = arrays["loo_error"].astype(float), bool(header.get("loo_is_weak"))
     freedom = _arguments.positive("freedom", header.get("freedom", Accuracy.freedom))
-    return Accuracy(error, is_weak, spreads, inflation, freedom, held_back, digests)
+    caveats = tuple(map(str, header.get("caveats", ())))
+    tails = str(header["tail_caveat"]) if header.get("tail_caveat") else None
+    return Accuracy(error, is_weak, spreads, inflation, freedom, held_back, digests, caveats, tails)

@@ -1,4 +1,8 @@
-"""Sobol indices, which are sums of squared coefficients."""
+"""Sobol indices, which are sums of squared coefficients (Sudret 2008).
+
+Their intervals carry the coefficients' errors through that ratio by the delta method (Oehlert
+1992), and are widened by the variance that may lie outside the space.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -10,6 +14,7 @@ from numpy.typing import NDArray
 
 from .. import _arguments
 from .._arguments import Floats, Ints
+from .._predictors import Expanded
 from .._singles import product
 from ._accuracy import Doubt, units_of
 from ._display import MOST_ROWS, Share, html_table
@@ -25,7 +30,12 @@ class Shares:
     """
 
     def __init__(
-        self, indices: Ints, coefficients: Floats, members: NDArray[np.bool_], doubt: Doubt | None
+        self,
+        indices: Ints,
+        coefficients: Floats,
+        members: NDArray[np.bool_],
+        doubt: Doubt | None,
+        expanded: Expanded | None,
     ) -> None:
         self.outputs, columns = coefficients.shape[1:], coefficients.reshape(len(indices), -1)
         varies = indices.any(axis=1)
@@ -38,6 +48,9 @@ class Shares:
             parts += [doubt.variances, doubt.of_squares(columns)]
         self._parts, self._doubt = np.stack(parts)[:, varies], doubt
         self._totals = self._parts.sum(axis=1, keepdims=True)
+        self._sampled = expanded.indices(members) if expanded else None
+        if expanded:
+            self._totals[0, 0] = expanded.variance / np.square(self._units)
         # A variance at the level of rounding is none, and its shares would be noise.
         self._is_constant = self._totals[0, 0] <= 1e-28 * parts[0].sum(axis=0)
         self._touches = product(members, self._involves.T) > 0
@@ -45,11 +58,11 @@ class Shares:
 
     @functools.cached_property
     def first(self) -> Floats:
-        return self._of(self._within @ self._parts)
+        return self._of(self._within @ self._parts, self._sampled.first if self._sampled else None)
 
     @functools.cached_property
     def total(self) -> Floats:
-        return self._of(self._touches @ self._parts)
+        return self._of(self._touches @ self._parts, self._sampled.total if self._sampled else None)
 
     @functools.cached_property
     def second(self) -> Floats:
@@ -58,7 +71,8 @@ class Shares:
         for group, outside in enumerate(others):
             terms = np.flatnonzero(self._touches[group] & ~self._within[group])
             is_in_pair = product(others, (self._involves[terms] * outside).T) == 0
-            shares = self._of((is_in_pair & ~self._within[:, terms]) @ self._parts[:, terms])
+            sums = (is_in_pair & ~self._within[:, terms]) @ self._parts[:, terms]
+            shares = self._of(sums, self._sampled.second[:, group] if self._sampled else None)
             shares[:, group] = 0
             rows.append(shares)
         return np.stack(rows, axis=1)
@@ -70,7 +84,10 @@ class Shares:
         weights = self._totals[0, 0] * np.square(self._units) * ~self._is_constant
         return shares @ (weights / max(weights.sum(), 1e-300))
 
-    def _of(self, sums: Floats) -> Floats:
+    def _of(self, sums: Floats, sampled: Floats | None) -> Floats:
+        """`sampled` shares, with their errors, replace the polynomial's where they are not NaN."""
+        if sampled is not None:
+            sums[0] = np.where(np.isnan(sampled[0]), sums[0], sampled[0] * self._totals[0])
         variance = np.where(self._is_constant, np.inf, self._totals[0])
         share = sums[0] / variance
         if self._doubt is None:
@@ -82,6 +99,7 @@ class Shares:
         low = np.maximum(sums[0] - bias, 0) / (variance + outside + other_bias)
         high = (sums[0] + bias + outside) / (variance + bias + outside)
         error = np.sqrt((1 - share) ** 2 * spread + share**2 * other_spread) / variance
+        error += 0 if sampled is None else sampled[1]
         low, high = low - self._doubt.reach * error, high + self._doubt.reach * error
         return np.stack([share, np.fmax(low, 0), np.fmin(high, 1)])
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _arguments
 from .._arguments import Floats
 from .._errors import warn
+from .._predictors import Expanded, as_arrays
 from .._spaces import Basis, Space, basis_of
 from . import _saving
 from ._accuracy import Accuracy, Doubt
@@ -38,7 +39,8 @@ class Surrogate:
     space
         The space that it belongs to.
     coefficients
-        Its (m,) or (m, k) coordinates in the orthonormal basis.
+        Its (m,) or (m, k) coordinates in the orthonormal basis. A learned surrogate may be more
+        than a polynomial: these are then its expansion, which predicts less well than it does.
     z
         ‖G - I‖₂ for the points and weights of the fit; infinite for a learned one.
     output_names
@@ -58,12 +60,16 @@ class Surrogate:
     z: float
     output_names: tuple[str, ...] = field(default=(), repr=False)
     _find_accuracy: Callable[[], Accuracy] | None = field(default=None, repr=False)
+    _expanded: Expanded | None = field(default=None, repr=False)  # if it is more than the expansion
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "coefficients", _arguments.read_only(self.coefficients))
+        own = self.coefficients.ravel()
+        if self._expanded and not np.array_equal(self._expanded.expansion.coefficients.flat, own):
+            object.__setattr__(self, "_expanded", None)  # dataclasses.replace gave it new ones
 
     def __call__(self, x: ArrayLike) -> Floats:
-        return self._basis.combine(self._points(x), self.coefficients)
+        return predictions(self, self._points(x))
 
     def _repr_html_(self) -> str:
         space, accuracy = self.space, self._accuracy
@@ -82,6 +88,8 @@ class Surrogate:
     @property
     def variance(self) -> Any:
         """Over the inputs' distribution: a number, or one for each output."""
+        if self._expanded:
+            return self._expanded.variance.reshape(self.coefficients.shape[1:]).copy()[()]
         return mean_and_variance(self._basis.means, self.coefficients)[1]
 
     @property
@@ -111,10 +119,13 @@ class Surrogate:
         points, space = self._points(x), self.space
         columns = self.coefficients.reshape(space.dim, -1)
         gradient = np.empty((len(points), space.n_inputs, columns.shape[1]))
-        size = max(16, 2**19 // space.dim)
+        size = max(16, 2**19 // (self._expanded.predictor.cost if self._expanded else space.dim))
         for start in range(0, len(points), size):
             block = slice(start, start + size)
-            gradient[block] = self._basis.gradient(points[block], columns)
+            if self._expanded:
+                gradient[block] = self._expanded.predictor.gradient(points[block])
+            else:
+                gradient[block] = self._basis.gradient(points[block], columns)
         return gradient if self.coefficients.ndim == 2 else gradient[:, :, 0]
 
     def validate(
@@ -148,7 +159,7 @@ class Surrogate:
             return validation_of(held_back[:, 0], held_back[:, 1], self._outputs)
         _arguments.warn_if_rows_are_shuffled(points, values)
         checked = self._points(points, "points")
-        predicted = self._basis.combine(checked, self.coefficients)
+        predicted = predictions(self, checked)
         actual = held_out_values(values, self.output_names, predicted.shape)
         warn_if_fitted(self._basis.inputs, checked, self._accuracy.run_digests)
         return validation_of(actual, predicted, self._outputs)
@@ -172,7 +183,8 @@ class Surrogate:
         (0.2, 0.2)
         """
         doubt = self._doubt(confidence)
-        return moments_of(self._basis.means, self.coefficients, doubt, confidence, self._outputs)
+        means, outputs = self._basis.means, self._outputs
+        return moments_of(means, self.coefficients, self._expanded, doubt, confidence, outputs)
 
     def quantile(
         self, q: ArrayLike, *, n_samples: int = N_SAMPLES, return_error: bool = False
@@ -268,7 +280,7 @@ class Surrogate:
             raise ValueError(f"Sobol indices need a space of polynomials, got {self.space!r}")
         names, members = checked_groups(groups, self.space.input_names)
         doubt = None if confidence is None else self._doubt(confidence).in_products(self._basis)
-        return indices_from(names, Shares(*products, members, doubt), confidence)
+        return indices_from(names, Shares(*products, members, doubt, self._expanded), confidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to a NumPy ``.npz`` file, without pickle, for `load`.
@@ -284,8 +296,8 @@ class Surrogate:
         >>> design = bls.build_design(bls.PolynomialSpace({"low": 0, "high": 1}, 2), rng=0)
         >>> design.fit(design.points[:, 0]).save("model.npz")
         """
-        saved = Saved(self.space, self.coefficients, self.z, self.output_names, self._accuracy)
-        _saving.write(path, saved)
+        parts = self.space, self.coefficients, self.z, self.output_names
+        _saving.write(path, Saved(*parts, self._accuracy, self._expanded))
 
     @property
     def _basis(self) -> Basis:
@@ -321,10 +333,13 @@ class Surrogate:
             warn(
                 f"the intervals may be far too narrow, since the fit's points have Z = {self.z:.3g}"
             )
+        if self._accuracy.tail_caveat:
+            warn(self._accuracy.tail_caveat)
         return Doubt.of(self._accuracy_with_warnings(), self.space.dim, level)
 
     def _output_law(self, n_samples: int) -> OutputLaw:
-        law, accuracy = OutputLaw(self._basis, self.coefficients, n_samples), self._accuracy
+        predictor, accuracy = self._expanded.predictor if self._expanded else None, self._accuracy
+        law = OutputLaw(self._basis, self.coefficients, predictor, n_samples)
         error, spread = np.linalg.norm(accuracy.error), np.sqrt(np.sum(self.variance))
         if not accuracy.is_weak and error > _POOR * spread + 1e-9 * np.abs(self.mean).max():
             warn(
@@ -340,6 +355,31 @@ class Surrogate:
         if outside:
             warn(f"the surrogate is extrapolating: {outside}")
         return points
+
+
+def accuracy_of(surrogate: Surrogate) -> Accuracy:
+    return surrogate._accuracy  # noqa: SLF001
+
+
+def arrays_of_predictor(surrogate: Surrogate) -> dict[str, Any]:
+    """A polynomial has none."""
+    expanded = surrogate._expanded  # noqa: SLF001
+    return as_arrays(expanded) if expanded else {}
+
+
+def one_output(surrogate: Surrogate, k: int) -> Surrogate:
+    """Without its error."""
+    column = surrogate.coefficients.reshape(surrogate.space.dim, -1)[:, k]
+    expanded = surrogate._expanded and surrogate._expanded.of_output(k)  # noqa: SLF001
+    return Surrogate(surrogate.space, column, surrogate.z, (), None, expanded)
+
+
+def predictions(surrogate: Surrogate, points: Floats) -> Floats:
+    """At points that are already checked."""
+    coefficients, expanded = surrogate.coefficients, surrogate._expanded  # noqa: SLF001
+    if expanded is None:
+        return basis_of(surrogate.space).combine(points, coefficients)
+    return expanded.predictor.values(points).reshape(len(points), *coefficients.shape[1:])
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:
@@ -360,5 +400,8 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
     """
     saved = _saving.read(path)
     basis_of(saved.space).inputs.announce_heavy_tails(only_missing_moments=True)
+    for words in saved.accuracy.caveats:
+        warn(words)
     accuracy = functools.partial(dataclasses.replace, saved.accuracy)
-    return Surrogate(saved.space, saved.coefficients, saved.z, saved.output_names, accuracy)
+    parts = saved.space, saved.coefficients, saved.z, saved.output_names
+    return Surrogate(*parts, accuracy, saved.expanded)

@@ -1,28 +1,23 @@
-"""The points that lower the expected error most, one after another."""
+"""The points that lower the expected error most, one after another (Cohn 1996)."""
 
 import math
 
 import numpy as np
 
 from .._arguments import Floats, Ints
-from ._decay import Decay
+from ._member import Covariances, Member
 
 
 class Gains:
     """For each candidate, how much a run there would lower one model's expected squared error."""
 
-    def __init__(self, decay: Decay, candidates: Floats, most: int) -> None:
-        posterior = decay.posterior
-        self._factor = np.hstack(posterior.unexplained(decay.basis.values(candidates)))
-        self._covariances = (
-            self._factor[:, : decay.basis.dim] * posterior.sizes
-        )  # with coefficients
-        self._variances = np.einsum("ij,ij->i", self._factor, self._factor) + posterior.noise
+    def __init__(self, given: Covariances, most: int) -> None:
+        self._with_candidate, self._covariances = given.with_candidate, given.with_targets
+        self._variances = given.variances + given.noise
         self._squares = np.einsum("ij,ij->i", self._covariances, self._covariances)
-        self._floor, self._noise = 1e-10 * self._variances, posterior.noise
+        self._floor = 1e-10 * self._variances
         self._by_point, self._by_function = (
-            np.empty((most, len(candidates))),
-            np.empty((most, decay.basis.dim)),
+            np.empty((most, length)) for length in self._covariances.shape
         )
         self._taken = 0
 
@@ -34,7 +29,7 @@ class Gains:
         """Condition on a run at this candidate: an update of rank one, kept in factors."""
         by_point, by_function = self._by_point[: self._taken], self._by_function[: self._taken]
         root = math.sqrt(max(self._variances[row], self._floor[row]))
-        shared = (self._factor @ self._factor[row] - by_point[:, row] @ by_point) / root
+        shared = (self._with_candidate(row) - by_point[:, row] @ by_point) / root
         gained = (self._covariances[row] - by_point[:, row] @ by_function) / root
         overlap = self._covariances @ gained - (by_function @ gained) @ by_point
         self._squares -= shared * (2 * overlap - shared * (gained @ gained))
@@ -44,12 +39,13 @@ class Gains:
 
 
 def best_rows(
-    models: list[tuple[float, Decay]], candidates: Floats, n_pending: int, count: int
+    models: list[tuple[float, Member]], candidates: Floats, n_pending: int, count: int
 ) -> Ints:
     """Of `candidates`, whose first `n_pending` are being run already. Each model has a weight."""
-    gains = [(weight, Gains(decay, candidates, n_pending + count)) for weight, decay in models]
+    most = n_pending + count
+    gains = [(weight, Gains(each.covariances(candidates), most)) for weight, each in models]
     chosen: list[int] = []
-    for row in range(n_pending + count):
+    for row in range(most):
         if row >= n_pending:
             total = np.sum([weight * each.values for weight, each in gains], axis=0)
             total[chosen] = -1

@@ -1,65 +1,129 @@
-"""Fitting the prior to the runs, by marginal likelihood."""
+"""Polynomials whose coefficients have a prior that is itself fitted, by marginal likelihood.
 
+This is sparse Bayesian learning (Tipping 2001), except that a coefficient's variance is not free:
+it follows from a few effects that all coefficients share.
+"""
+
+import copy
+import dataclasses
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from .._arguments import Floats
+from .._arguments import Floats, Ints
 from .._inputs import Inputs
+from .._predictors import Sum, matmul
 from .._spaces import Basis, ProductBasis
+from ._member import MOST_COLUMNS, Covariances, Effort
 from ._posterior import Posterior
 from ._prior import EFFECTS, Prior
 
 SIZE = 1500  # functions in the dictionary, unless there are many runs
 _CONSTANT_VARIANCE, _MOST_LOG_VARIANCE = 1.0, 8.0
-_LOG_NOISE = -62.0, 0.5
+_LOG_NOISE, _FIRST_LOG_NOISE = (-62.0, 0.5), math.log(1e-3)
 _TAILS = 10.0  # degrees of freedom in the effects' prior, so that one may be switched off entirely
 _NOISE_START = 0.1  # of the last miss
-MOST_COLUMNS = 6  # that the prior is fitted to; it serves any further ones as it is
+# A prior may be caught in a wrong pattern while the expected squared error is above _POOR. A fresh
+# one is then tried, whenever the runs or that error have grown by these factors.
+_POOR, _RUNS_GROWTH, _ERROR_GROWTH, _MOST_RESTARTED = 0.01, 1.5, 25.0, 600
 
 
+@dataclass(frozen=True, eq=False)
 class Decay:
-    """One prior, for columns of values that have mean 0 and variance 1."""
+    prior: Prior
+    log_noise: float
+    basis: ProductBasis
+    posterior: Posterior
+    left_out: Floats
+    misfit: float = math.inf  # minus the log posterior of the prior's effects
+    restarted_at: int = 0  # runs
 
-    def __init__(self, inputs: Inputs, caps: list[int]) -> None:
-        self._inputs, self._prior = inputs, Prior(caps)
-        self._log_noise = math.log(1e-3)
-        self.fit(np.empty((0, len(inputs))), np.empty((0, 1)), 0, SIZE)
-
-    def fit(
-        self, points: Floats, values: Floats, steps: int, size: int, missed: float = 0.0
-    ) -> None:
-        """`missed` is the mean squared error of the last fit, on runs that it had not seen."""
-        if steps or not len(points):
-            self._prior.choose_indices(size)
-        indices = np.vstack([np.zeros((1, len(self._inputs)), np.int64), self._prior.indices])
-        self.basis = ProductBasis(self._inputs, indices)
-        if not len(points):  # one row that says nothing, since LAPACK takes no empty matrix
-            table = _Table(np.zeros((1, len(indices))), np.zeros((1, 1)), np.zeros(1), 0)
-        else:
-            table = _compressed(self.basis, points, values)
-        # Noise that starts small never grows, as nothing then depends on it.
-        if steps and missed:
-            self._log_noise = max(self._log_noise, math.log(_NOISE_START * missed))
-        objective = _Objective(self._prior, table, self._log_noise)
-        best, self.misfit = objective.minimised(steps) if steps else (objective.start, math.inf)
-        self._log_noise = objective.adopt(best)
-        self.posterior = Posterior(
-            table.basis, objective.sizes(best), math.exp(self._log_noise), table.values
+    @classmethod
+    def start(cls, inputs: Inputs) -> Self:
+        prior = Prior(degree_caps(inputs))
+        prior.choose_indices(SIZE)
+        basis = _basis(inputs, prior)
+        # One row that says nothing, since LAPACK takes no empty matrix.
+        table = _Table(np.zeros((1, basis.dim)), np.zeros((1, 1)), np.zeros(1), 0)
+        objective = _Objective(prior, table, _FIRST_LOG_NOISE)
+        return cls(
+            prior, _FIRST_LOG_NOISE, basis, objective.posterior(objective.start), table.values
         )
+
+    def fitted(self, points: Floats, values: Floats, effort: Effort) -> Self:
+        best, n = self._continued(points, values, effort), len(points)
+        has_worsened = best.expected_square > _ERROR_GROWTH * self.expected_square
+        is_due = n >= _RUNS_GROWTH * self.restarted_at or has_worsened
+        if not (effort.steps and is_due and n <= _MOST_RESTARTED and best.expected_square > _POOR):
+            return best
+        if self.restarted_at:
+            fresh = self.start(self.basis.inputs)._continued(points, values, effort)  # noqa: SLF001
+            fresh = fresh._continued(points, values, effort._replace(missed=0.0))  # noqa: SLF001
+            best = min(best, fresh, key=lambda each: each.misfit)
+        return dataclasses.replace(best, restarted_at=n)
+
+    @property
+    def mean(self) -> Sum:
+        return Sum(self.basis, self.posterior.coefficients)
 
     @property
     def expected_square(self) -> float:
-        """Of the error at a new run, over the inputs' law."""
         return float(self.posterior.variances.sum()) + self.posterior.noise
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
-        """The values of new runs, and their variance."""
         basis = self.basis.values(points)
         variance = np.square(np.hstack(self.posterior.unexplained(basis))).sum(axis=1)
-        return basis @ self.posterior.coefficients, variance + self.posterior.noise
+        return matmul(basis, self.posterior.coefficients), variance + self.posterior.noise
+
+    def covariances(self, candidates: Floats) -> Covariances:
+        """The targets are the coefficients."""
+        factor = np.hstack(self.posterior.unexplained(self.basis.values(candidates)))
+        return Covariances(
+            np.einsum("ij,ij->i", factor, factor),
+            lambda row: factor @ factor[row],
+            factor[:, : self.basis.dim] * self.posterior.sizes,
+            self.posterior.noise,
+        )
+
+    def _continued(self, points: Floats, values: Floats, effort: Effort) -> Self:
+        prior, log_noise = copy.deepcopy(self.prior), self.log_noise
+        if effort.steps:
+            prior.choose_indices(effort.size, _degrees_shown(self.basis.inputs, points))
+        # Noise that starts small never grows, as nothing then depends on it.
+        if effort.steps and effort.missed:
+            log_noise = max(log_noise, math.log(_NOISE_START * effort.missed))
+        basis = _basis(self.basis.inputs, prior)
+        table = _compressed(basis, points, values)
+        objective = _Objective(prior, table, log_noise)
+        best, misfit = objective.minimised(effort.steps)
+        log_noise = objective.adopt(best)
+        posterior = Posterior(table.basis, objective.sizes(best), math.exp(log_noise), table.values)
+        few = slice(MOST_COLUMNS)
+        if table.n_rest:  # the rows are no longer runs, so each is given the average leverage
+            misses = values[:, few] - basis.combine(points, posterior.coefficients[:, few])
+            left_out = misses / (1 - posterior.leverages.sum() / len(points))
+        else:
+            left_out = posterior.left_out[:, few]
+        return type(self)(prior, log_noise, basis, posterior, left_out, misfit, self.restarted_at)
+
+
+def degree_caps(inputs: Inputs) -> list[int]:
+    top = 100 if len(inputs) <= 2 else 30
+    return [max(each.usable_degree(top), 0) for each in inputs.measures]
+
+
+def _degrees_shown(inputs: Inputs, points: Floats) -> Ints:
+    """On a few levels, a higher degree equals a lower one at the runs, and swings between them."""
+    levels = np.array([len(np.unique(column)) for column in points.T])
+    is_continuous = np.isinf([each.family.n_values for each in inputs.measures])
+    return np.where(is_continuous & (2 * levels <= len(points)), np.maximum(levels - 1, 1), 1000)
+
+
+def _basis(inputs: Inputs, prior: Prior) -> ProductBasis:
+    return ProductBasis(inputs, np.vstack([np.zeros((1, len(inputs)), np.int64), prior.indices]))
 
 
 class _Table(NamedTuple):
@@ -117,8 +181,10 @@ class _Objective:
 
     def minimised(self, steps: int) -> tuple[Floats, float]:
         """In units of each parameter's rough curvature, without which most steps are wasted."""
+        if not steps:
+            return self.start, math.inf
         table = self._table
-        leverages = self._posterior(self.start).leverages[1:]
+        leverages = self.posterior(self.start).leverages[1:]
         curvature = 1 + self._design.power(2).T @ leverages / 2
         unexplained = len(table.basis) - leverages.sum() + table.n_rest
         units = np.append(curvature, 0.2 + max(unexplained, 0) / 2) ** -0.5
@@ -133,13 +199,13 @@ class _Objective:
         best[-1] = np.clip(best[-1], *_LOG_NOISE)
         return best, float(found.fun)
 
-    def _posterior(self, x: Floats) -> Posterior:
+    def posterior(self, x: Floats) -> Posterior:
         noise = math.exp(np.clip(x[-1], *_LOG_NOISE))
         return Posterior(self._table.basis, self.sizes(x), noise, self._table.values)
 
     def _value(self, x: Floats) -> tuple[float, Floats]:
         """Several columns count as one, since they come from the same runs."""
-        table, fit = self._table, self._posterior(x)
+        table, fit = self._table, self.posterior(x)
         k, effects = table.values.shape[1], x[:-1]
         rest = table.rest.mean() / fit.noise
         value = fit.log_determinant + np.square(fit.white_values).sum() / k
@@ -148,7 +214,7 @@ class _Objective:
         by_variance = (fit.leverages - np.square(fit.standard).mean(axis=1))[1:]
         by_variance[fit.sizes[1:] >= math.exp(_MOST_LOG_VARIANCE / 2) * (1 - 1e-9)] = 0
         slope = self._design.T @ by_variance + 2 * (_TAILS + 1) * effects / (_TAILS + effects**2)
-        weighted = fit.inverse_root.T @ fit.white_values
+        weighted = matmul(fit.inverse_root.T, fit.white_values)
         by_noise = fit.noise * (np.square(fit.inverse_root).sum() - np.square(weighted).sum() / k)
         by_noise = (by_noise + table.n_rest - rest) * (_LOG_NOISE[0] <= x[-1] <= _LOG_NOISE[1])
         return value / 2, np.append(slope, by_noise) / 2

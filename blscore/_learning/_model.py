@@ -2,25 +2,37 @@
 
 import copy
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats, Ints
 from .._inputs import Inputs
+from .._predictors import Predictor, Sum, unbounded
 from .._spaces import ProductBasis
 from ._choice import best_rows
-from ._decay import SIZE
-from ._expert import Expert
-from ._outputs import component_loadings, outputs_apart
+from ._decay import SIZE, degree_caps
+from ._expansion import expansion_of
+from ._member import Effort, Member
+from ._outliers import outliers_of
+from ._outputs import Group, Layout, outputs_apart
+from ._scales import LogScale, PlainScale
+from ._stack import Stack
 
 _STANDING_OUT = 2.0  # times the variance that least squares would give a coefficient
 _STAGE = 1.35  # the most by which the runs grow from one fit to the next
-_RETHINK = 1.08  # the growth after which the prior is fitted again
+_RETHINK = 1.08  # the growth after which the priors are fitted again
+_STEPS = 30  # of an optimiser in each stage
 _LARGE, _LEAP = 700, 8  # past this many runs, stages are this many times apart
 _LATEST = 0.25  # the share of the runs whose predictions show how good the fit is now
 _POOL = 1000  # candidates for a batch
 _OPTIMAL = 0.2  # their share from the optimal measure; more lead too far into Gaussian tails
+
+
+class _Part(NamedTuple):
+    outputs: Group
+    stack: Stack
 
 
 class Model:
@@ -29,101 +41,99 @@ class Model:
     That gives a table of old runs the same honest error as runs that it chose itself.
     """
 
-    def __init__(self, inputs: Inputs, rng: np.random.Generator) -> None:
-        self._inputs, self._rng = inputs, rng
-        top = 100 if len(inputs) <= 2 else 30
-        self.caps = [max(each.usable_degree(top), 0) for each in inputs.measures]
+    def __init__(
+        self,
+        inputs: Inputs,
+        rng: np.random.Generator,
+        bounds: Floats | None = None,
+        *,
+        only_smooth: bool = False,
+    ) -> None:
+        """`bounds` on the outputs have shape (2, 1) or (2, k). `only_smooth` suits a `ranking`."""
+        self.inputs, self._rng = inputs, rng
+        self._bounds = unbounded(1) if bounds is None else bounds
+        self._fresh = Stack.start(inputs) if any(degree_caps(inputs)) else None
+        if self._fresh and only_smooth:
+            self._fresh = self._fresh.only_smooth()
         self._is_apart = np.ones(1, bool)  # for each output, whether it has a model of its own
         self._forget_runs()
 
     def _forget_runs(self) -> None:
-        self._experts = [Expert(self._inputs, self.caps)] if any(self.caps) else []
-        self.points, self._values = np.empty((0, len(self._inputs))), np.empty((0, 1))
-        self._loadings: list[Floats] = []  # for each expert, from its columns to the outputs
-        self._rethought, self.size = 0, SIZE
-        self._witnessed: list[Floats] = []  # of each stage: its values, and their predictions
+        self.points, self._values = np.empty((0, len(self.inputs))), np.empty((0, 1))
+        self.rows = np.empty(0, np.int64)  # the caller's number for each run
+        self._parts: list[_Part] = []
+        self._rethought = 0
+        self._witnessed: tuple[Floats, ...] = ()  # of each stage: its values and their predictions
 
-    def copy(self) -> "Model":
-        """It shares the inputs, the generator, and the posteriors, which are never changed."""
-        shared = [
-            self._inputs,
-            self._rng,
-            *(part for each in self._experts for part in each.posteriors),
+    def with_runs(self, points: Floats, values: Floats, rows: Ints) -> "Model":
+        """A new one, with (n, k) more values. A gap costs only the outputs that share a model."""
+        model = copy.copy(self)
+        model._add(points, values, rows)  # noqa: SLF001
+        return model
+
+    def predictor(self) -> Predictor:
+        sums, exponentials = [Sum.constant(self.inputs, self._layout.mean)], []
+        for outputs, stack in self._parts:
+            plain = stack.plain()
+            sums += [] if plain is None else [plain.times(outputs.loading * self._layout.unit)]
+            exponential = None if outputs.own is None else stack.exponential(outputs.own)
+            exponentials += [] if exponential is None else [exponential]
+        bounds = np.broadcast_to(self._bounds, (2, len(self._layout.mean)))
+        return Predictor(Sum.of(sums), tuple(exponentials), bounds)
+
+    def expansion(self) -> Sum:
+        """The predictor as a polynomial, without its bounds."""
+        sums = [Sum.constant(self.inputs, self._layout.mean)]
+        sums += [
+            expansion_of(part.stack).times(part.outputs.loading * self._layout.unit)
+            for part in self._parts
         ]
-        return copy.deepcopy(self, {id(each): each for each in shared})
-
-    def add(self, points: Floats, values: Floats) -> None:
-        """(n, k) values. A gap costs the other outputs their row only if they share a model."""
-        if not len(self.points):
-            self._is_apart, self._values = np.zeros(values.shape[1], bool), values[:0]
-        every = np.vstack([self._values, values])
-        is_apart = self._is_apart | outputs_apart(every)
-        if (is_apart != self._is_apart).any() or not len(self.points):  # each model starts afresh
-            points, values = np.vstack([self.points, points]), every
-            self._forget_runs()
-            self._is_apart, self._values = is_apart, values[:0]
-        # A point's repeats stay together, or they would vouch for it.
-        group = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-        order = np.argsort(self._rng.permutation(len(points))[group], kind="stable")
-        points, values, group = points[order], values[order], group[order]
-        before, done = len(self.points), 0
-        for size in self._stages(before, before + len(points)):
-            stop = int(np.flatnonzero(group == group[size - before - 1])[-1]) + 1
-            if stop > done:
-                self._advance(points[done:stop], values[done:stop])
-            done = max(done, stop)
+        return Sum.of(sums)
 
     def ranking(self) -> tuple[Ints, int]:
         """The indices, by their expected share of the variance; and how many stand out.
 
         Least squares on the runs so far would add more error than the others have to give.
         """
-        if not self._active():  # no output has varied yet
-            return (
-                self._experts[0].decay.basis.indices if self._experts else self.expansion()[0]
-            ), 1
-        indices, _, shares = self.expansion()
-        unexplained = np.square(self.errors / self._unit).min()
+        if not self._parts:  # no output has varied yet
+            return (self._fresh.decay if self._fresh else self.expansion()).basis.indices, 1
+        basis, coefficients, _ = self.expansion()
+        coefficients[0] -= self._layout.mean
+        doubts = [
+            np.minimum(p.stack.decay.posterior.variances, p.stack.variances) for p in self._parts
+        ]
+        shares = np.square(coefficients / self._layout.unit) + self._gathered(basis.indices, doubts)
+        shares, unexplained = shares.sum(axis=1), np.square(self.errors / self._layout.unit).min()
         count = np.count_nonzero(shares * len(self.points) > _STANDING_OUT * unexplained)
-        return indices[np.argsort(-shares, kind="stable")], int(count)
-
-    def expansion(self) -> tuple[Ints, Floats, Floats]:
-        """The indices, their (m, k) coefficients, and each one's expected share of the variance."""
-        zero = np.zeros((1, len(self._inputs)), np.int64)
-        experts = self._active()
-        stacked = np.vstack([zero, *(expert.decay.basis.indices for expert, _ in experts)])
-        indices, places = np.unique(stacked, axis=0, return_inverse=True)
-        coefficients, doubt, start = (
-            np.zeros((len(indices), len(self._mean))),
-            np.zeros(len(indices)),
-            1,
-        )
-        for expert, loading in experts:
-            rows = places.ravel()[start : start + expert.decay.basis.dim]
-            coefficients[rows] += expert.estimate.coefficients @ loading
-            doubt[rows] += expert.decay.posterior.variances * np.square(loading).sum()
-            start += len(rows)
-        shares = np.square(coefficients).sum(axis=1) + doubt
-        coefficients *= self._unit
-        coefficients[0] += self._mean
-        return indices, coefficients, shares
+        return basis.indices[np.argsort(-shares, kind="stable")], int(count)
 
     @property
     def errors(self) -> Floats:
         """The expected RMS error of each output."""
-        squares = np.zeros(len(self._mean))
-        for expert, loading in self._active():
-            squares += expert.estimate.expected_square * np.square(loading).sum(axis=0)
-        return np.where(self._is_known, self._unit * np.sqrt(squares), np.inf)
+        squares = sum(part.stack.expected_square * part.outputs.weights for part in self._parts)
+        return np.where(self._layout.is_known, self._layout.unit * np.sqrt(squares), np.inf)
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self._parts) and all(part.stack.exact is not None for part in self._parts)
+
+    @property
+    def deviations(self) -> Floats:
+        """Of each output, in the runs."""
+        return self._layout.unit
 
     def coefficient_errors(self, indices: Ints) -> Floats:
         """The (m, k) standard errors of these terms of the expansion."""
-        places = {bytes(index): place for place, index in enumerate(indices)}
-        variances = np.zeros((len(indices) + 1, len(self._mean)))  # the last, for all other terms
-        for expert, loading in self._active():
-            rows = [places.get(bytes(index), -1) for index in expert.decay.basis.indices]
-            variances[rows] += np.outer(expert.variances, np.square(loading).sum(axis=0))
-        return np.where(self._is_known, self._unit * np.sqrt(variances[:-1].clip(0)), np.nan)
+        variances = self._gathered(indices, [part.stack.variances for part in self._parts])
+        # A process has no variances for them, so it is taken to err as least squares would.
+        others = sum(part.stack.others_square * part.outputs.weights for part in self._parts)
+        counts = np.append(
+            len(self.points), np.full(len(indices) - 1, max(len(indices), len(self.points)))
+        )
+        variances = np.maximum(variances, others / counts[:, None])
+        return np.where(
+            self._layout.is_known, self._layout.unit * np.sqrt(variances.clip(0)), np.nan
+        )
 
     @property
     def held_back(self) -> Floats | None:
@@ -134,108 +144,125 @@ class Model:
     @property
     def errors_at_runs(self) -> Floats:
         """The RMS error of each output in `held_back`; infinite where that has none."""
-        pairs = np.empty((0, 2, len(self._mean))) if self.held_back is None else self.held_back
-        squares = np.square(np.ma.masked_invalid(pairs[:, 0] - pairs[:, 1]))
-        return np.sqrt(np.ma.filled(squares.mean(axis=0), np.inf))
+        pairs = (
+            np.empty((0, 2, len(self._layout.mean))) if self.held_back is None else self.held_back
+        )
+        squares = np.square(np.ma.masked_invalid((pairs[:, 0] - pairs[:, 1]) / self._layout.unit))
+        return self._layout.unit * np.sqrt(np.ma.filled(squares.mean(axis=0), np.inf))
+
+    def outliers(self, points: Floats, values: Floats, aside: Ints) -> Ints:
+        """Among its own rows of this table and those `aside`, which it has not fitted."""
+        rows, found = np.append(self.rows, aside), np.empty(0, np.int64)
+        for part in self._parts:
+            has_values, columns = self._layout.columns(part.outputs, values[rows])
+            own = rows[has_values]
+            is_out = outliers_of(part.stack, points[own], columns, np.isin(own, aside))
+            found = np.union1d(found, own[is_out])
+        return found
 
     def candidates(self, count: int) -> Floats:
         """From the optimal measure of the leading functions, and from the inputs' own law."""
         size, drawn = max(_POOL, 3 * count), []
-        for expert in self._experts:
-            decay = expert.decay
-            leading = np.argsort(-decay.posterior.sizes)[: len(self.points) + count]
-            basis = ProductBasis(self._inputs, decay.basis.indices[leading])
-            drawn.append(basis.draw_optimal(int(_OPTIMAL * size) // len(self._experts), self._rng))
-        return np.vstack([*drawn, self._inputs.draw(size - int(_OPTIMAL * size), self._rng)])
+        stacks = [part.stack for part in self._parts] or ([self._fresh] if self._fresh else [])
+        for stack in stacks:
+            leading = np.argsort(-stack.decay.posterior.sizes)[: len(self.points) + count]
+            basis = ProductBasis(self.inputs, stack.decay.basis.indices[leading])
+            drawn.append(basis.draw_optimal(int(_OPTIMAL * size) // len(stacks), self._rng))
+        return np.vstack([*drawn, self.inputs.draw(size - int(_OPTIMAL * size), self._rng)])
 
     def best_of(self, candidates: Floats, pending: Floats, count: int) -> Floats:
-        weighted = [
-            (float(np.square(loading).sum()), expert.decay) for expert, loading in self._active()
-        ]
-        models = weighted or [(1.0, expert.decay) for expert in self._experts[:1]]
-        if not models:
+        if not self._fresh:
             return candidates[:count]
+        weighted: list[tuple[float, Member]] = [
+            (float(part.outputs.weights.sum()) * weight, member)
+            for part in self._parts
+            for weight, member in part.stack.choosers()
+        ]
         pool = np.vstack([pending, candidates])
-        return pool[best_rows(models, pool, len(pending), count)]
+        return pool[best_rows(weighted or [(1.0, self._fresh.decay)], pool, len(pending), count)]
 
-    def _active(self) -> list[tuple[Expert, Floats]]:
-        return [
-            (e, loading)
-            for e, loading in zip(self._experts, self._loadings, strict=False)
-            if loading.size
-        ]
+    def _gathered(self, indices: Ints, variances: list[Floats]) -> Floats:
+        """Those of each part's terms, as (m, k) variances of these terms in the outputs."""
+        places = {bytes(index): place for place, index in enumerate(indices)}
+        gathered = np.zeros(
+            (len(indices) + 1, len(self._layout.mean))
+        )  # the last, for all other terms
+        for part, own in zip(self._parts, variances, strict=True):
+            rows = [places.get(bytes(index), -1) for index in part.stack.decay.basis.indices]
+            gathered[rows] += np.outer(own, part.outputs.weights)
+        return gathered[:-1]
 
-    def _stages(self, before: int, total: int) -> list[int]:
-        sizes, least = [total], max(before * 1.1, min(2 * len(self._inputs) + 2, total / 3), 4)
-        while True:
-            size = (
-                max(sizes[0] / _LEAP, _LARGE)
-                if sizes[0] > _STAGE * _LARGE * 1.5
-                else sizes[0] / _STAGE
-            )
-            if size < least:
-                return sizes
-            sizes.insert(0, int(size))
-
-    def _advance(self, points: Floats, values: Floats) -> None:
-        if len(self.points):
-            is_new = ~np.isin(_codes(points), _codes(self.points))
-            self._witness(points[is_new], values[is_new])
-        self.points, self._values = (
-            np.vstack([self.points, points]),
-            np.vstack([self._values, values]),
-        )
-        n = len(self.points)
-        is_thorough = n >= _RETHINK * self._rethought
-        self._rethought = n if is_thorough else self._rethought
-        standard = self._standardise()
-        self._experts += [
-            Expert(self._inputs, self.caps)
-            for _ in self._loadings[len(self._experts) :]
-            if any(self.caps)
-        ]
-        size = max(self.size, min(3 * n, 3000) if n <= 2 * _LARGE else 0, 3 * len(self._inputs))
-        for expert, loading in self._active():
-            rows, columns = _columns(standard, loading)
-            is_one_output = self._is_apart[loading.any(axis=0)].all()
-            origin = -(loading @ (self._mean / self._unit))[0] if is_one_output else math.nan
-            expert.fit(self.points[rows], columns, origin, is_thorough=is_thorough, size=size)
+    def _add(self, points: Floats, values: Floats, rows: Ints) -> None:
+        if not len(self.points):
+            self._is_apart, self._values = np.zeros(values.shape[1], bool), values[:0]
+        every = np.vstack([self._values, values])
+        is_apart = self._is_apart | outputs_apart(every)
+        if (is_apart != self._is_apart).any() or not len(self.points):  # each stack starts afresh
+            points, values = np.vstack([self.points, points]), every
+            rows = np.append(self.rows, rows)
+            self._forget_runs()
+            self._is_apart, self._values = is_apart, values[:0]
+        # A point's repeats stay together, or they would vouch for it.
+        group = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+        order = np.argsort(self._rng.permutation(len(points))[group], kind="stable")
+        points, values, group = points[order], values[order], group[order]
+        self.rows = np.append(self.rows, rows[order])
+        before, done = len(self.points), 0
+        for size in _stages(before, before + len(points), len(self.inputs)):
+            stop = int(np.flatnonzero(group == group[size - before - 1])[-1]) + 1
+            if stop > done:
+                self._witness(points[done:stop], values[done:stop])
+                self._advance(points[done:stop], values[done:stop])
+            done = max(done, stop)
 
     def _witness(self, points: Floats, values: Floats) -> None:
-        standard, predicted = (values - self._mean) / self._unit, np.zeros(values.shape)
-        for expert, loading in self._active():
-            rows, columns = _columns(standard, loading)
-            part = np.where(loading.any(axis=0), np.nan, np.zeros(values.shape))
-            if len(columns):
-                seen = expert.witness(points[rows], columns)
-                part[np.flatnonzero(rows)[: len(seen)]] = seen @ loading
-            predicted += part
-        pairs = np.stack([values, self._mean + self._unit * predicted], axis=1)
-        self._witnessed.append(pairs[~np.isnan(predicted).all(axis=1)])
+        """Test the present fit on those of the runs that are at new points."""
+        is_new = ~np.isin(_codes(points), _codes(self.points))
+        if not len(self.points) or not is_new.any():
+            return
+        points, values = points[is_new], values[is_new]
+        some = slice(-_LARGE, None)
+        pairs = np.stack([values[some], self.predictor().values(points[some])], axis=1)
+        self._witnessed += (pairs,)
+        tested = []
+        for outputs, stack in self._parts:
+            rows, columns = self._layout.columns(outputs, values)
+            tested.append(_Part(outputs, stack.tested(points[rows], columns)))
+        self._parts = tested
 
-    def _standardise(self) -> Floats:
-        present = np.ma.masked_invalid(self._values)
-        is_shared = ~self._is_apart
-        present[np.outer(np.isnan(self._values[:, is_shared]).any(axis=1), is_shared)] = (
-            np.ma.masked
+    def _advance(self, points: Floats, values: Floats) -> None:
+        self.points = np.vstack([self.points, points])
+        self._values = np.vstack([self._values, values])
+        self._layout, n = Layout.of(self._values, self._is_apart), len(self.points)
+        is_thorough = n >= _RETHINK * self._rethought
+        self._rethought = n if is_thorough else self._rethought
+        size = max(SIZE, min(3 * n, 3000) if n <= 2 * _LARGE else 0, 3 * len(self.inputs))
+        effort = Effort((_STEPS if n <= _LARGE else _STEPS // 2) * is_thorough, size, 0.0)
+        if self._fresh:
+            earlier = {outputs.name: stack for outputs, stack in self._parts}
+            fresh = {False: self._fresh, True: self._fresh.only_smooth()}
+            self._parts = [
+                self._fitted(each, earlier.get(each.name, fresh[each.is_minor]), effort)
+                for each in self._layout.groups
+            ]
+
+    def _fitted(self, outputs: Group, stack: Stack, effort: Effort) -> _Part:
+        (rows, columns), k = self._layout.columns(outputs, self._values), outputs.own
+        scale = (
+            PlainScale() if k is None else PlainScale(self._layout.mean[k], self._layout.unit[k])
         )
-        self._is_known = present.count(axis=0) > 2
-        self._mean, deviation = present.mean(axis=0).filled(0), present.std(axis=0).filled(0)
-        varies = deviation > 1e-14 * np.abs(self._mean)
-        self._unit = np.where(varies, deviation, np.maximum(1e-16 * np.abs(self._mean), 1e-150))
-        standard = (self._values - self._mean) / self._unit * varies
-        self._loadings = [
-            np.eye(1, len(varies), int(j))[: int(varies[j])] for j in np.flatnonzero(self._is_apart)
-        ]
-        self._loadings += component_loadings(standard, is_shared)
-        return standard
+        logs = None if k is None else LogScale.of(columns)
+        return _Part(outputs, stack.fitted(self.points[rows], columns, scale, logs, effort))
 
 
-def _columns(standard: Floats, loading: Floats) -> tuple[NDArray[np.bool_], Floats]:
-    """The rows in which an expert has all its outputs, and its columns there."""
-    used = np.flatnonzero(loading.any(axis=0))
-    rows = ~np.asarray(np.isnan(standard[:, used]).any(axis=1))
-    return rows, standard[np.ix_(rows, used)] @ loading[:, used].T / np.square(loading).sum(axis=1)
+def _stages(before: int, total: int, d: int) -> list[int]:
+    sizes, least = [total], max(before * 1.1, min(2 * d + 2, total / 3), 4)
+    while True:
+        is_large = sizes[0] > _STAGE * _LARGE * 1.5
+        size = max(sizes[0] / _LEAP, _LARGE) if is_large else sizes[0] / _STAGE
+        if size < least:
+            return sizes
+        sizes.insert(0, int(size))
 
 
 def _codes(points: Floats) -> NDArray[np.void]:

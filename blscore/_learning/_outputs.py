@@ -5,6 +5,7 @@ no harm among outputs that are alike, as those of a time series are.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,52 @@ _FEWEST_RUNS, _MOST_RUNS = 16, 2000
 # Of an output's variance that the others leave. Set on damped oscillations and decays of 12 to
 # 1,000 times, with and without a step beside them.
 _NOTABLE, _STANDING_OUT, _UNRELATED = 1e-3, 100.0, 0.1
+
+
+class Group(NamedTuple):
+    """The outputs that one stack serves."""
+
+    name: str
+    loading: Floats  # from the stack's columns to the standardised outputs
+    own: int | None  # an output that has the stack to itself, which takes its values as they are
+    is_minor: bool = False  # whether it has principal components after the first
+
+    @property
+    def weights(self) -> Floats:
+        """Of the stack's squared error, in each output's."""
+        return np.square(self.loading).sum(axis=0)
+
+
+class Layout(NamedTuple):
+    """Each output's scale, and the groups of those that have varied."""
+
+    mean: Floats
+    unit: Floats
+    is_known: NDArray[np.bool_]  # whether it has enough runs for an error
+    groups: list[Group]
+
+    @classmethod
+    def of(cls, values: Floats, is_apart: NDArray[np.bool_]) -> "Layout":
+        present, has_gap = np.ma.masked_invalid(values), np.isnan(values[:, ~is_apart]).any(axis=1)
+        present[np.outer(has_gap, ~is_apart)] = np.ma.masked
+        mean, deviation = present.mean(axis=0).filled(0), present.std(axis=0).filled(0)
+        varies = deviation > 1e-14 * np.abs(mean)
+        unit = np.where(varies, deviation, np.maximum(1e-16 * np.abs(mean), 1e-150))
+        own = np.flatnonzero(is_apart & varies).tolist()
+        groups = [Group(f"output {k}", np.eye(1, len(mean), k), k) for k in own]
+        shared = enumerate(_component_loadings((values - mean) / unit * varies, ~is_apart))
+        groups += [Group(f"components {j}", each, None, j > 0) for j, each in shared if each.size]
+        return cls(mean, unit, present.count(axis=0) > 2, groups)
+
+    def columns(self, group: Group, values: Floats) -> tuple[NDArray[np.bool_], Floats]:
+        """The rows in which a group has all its outputs, and its stack's columns there."""
+        used = np.flatnonzero(group.loading.any(axis=0))
+        rows = ~np.asarray(np.isnan(values[:, used]).any(axis=1))
+        columns = values[np.ix_(rows, used)]
+        if group.own is not None:
+            return rows, columns
+        standard = (columns - self.mean[used]) / self.unit[used]
+        return rows, standard @ group.loading[:, used].T / np.square(group.loading).sum(axis=1)
 
 
 def outputs_apart(values: Floats) -> NDArray[np.bool_]:
@@ -36,8 +83,7 @@ def outputs_apart(values: Floats) -> NDArray[np.bool_]:
     return is_apart
 
 
-def component_loadings(standard: Floats, is_shared: NDArray[np.bool_]) -> list[Floats]:
-    """For each model of the shared outputs, from its columns to all outputs."""
+def _component_loadings(standard: Floats, is_shared: NDArray[np.bool_]) -> list[Floats]:
     complete = _complete(standard[:, is_shared])
     if not complete.any():
         return []

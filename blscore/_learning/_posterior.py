@@ -8,6 +8,7 @@ from scipy import linalg
 from scipy.linalg import blas, lapack
 
 from .._arguments import Floats
+from .._predictors import matmul
 
 _CHOLESKY_REACH = 1e-11  # of the kernel's diagonal: below this, forming it loses the small terms
 
@@ -23,12 +24,18 @@ class Posterior:
         root, self.inverse_root, self.white = _factors(basis * sizes, noise)
         self.log_determinant = 2 * float(np.log(np.abs(root.diagonal())).sum())
         self.white_values = linalg.solve_triangular(root, values, lower=True, check_finite=False)
-        self.standard = self.white.T @ self.white_values  # the coefficients over their sizes
+        self.standard = matmul(self.white.T, self.white_values)  # coefficients over their sizes
         self.leverages = np.einsum("ij,ij->j", self.white, self.white)
 
     @property
     def coefficients(self) -> Floats:
         return self.sizes[:, None] * self.standard
+
+    @property
+    def left_out(self) -> Floats:
+        """The miss of each row, had it been left out."""
+        precisions = np.square(self.inverse_root).sum(axis=0)
+        return matmul(self.inverse_root.T, self.white_values) / precisions[:, None]
 
     @functools.cached_property
     def variances(self) -> Floats:
@@ -46,8 +53,9 @@ class Posterior:
         rows, and not of variances, they stay accurate down to rounding.
         """
         scaled = basis * self.sizes
-        seen = scaled @ self.white.T
-        return scaled - seen @ self.white, math.sqrt(self.noise) * seen @ self.inverse_root
+        seen = matmul(scaled, self.white.T)
+        by_noise = math.sqrt(self.noise) * matmul(seen, self.inverse_root)
+        return scaled - matmul(seen, self.white), by_noise
 
 
 def _factors(scaled: Floats, noise: float) -> tuple[Floats, Floats, Floats]:

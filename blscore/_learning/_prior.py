@@ -9,7 +9,9 @@ from scipy import sparse, special
 
 from .._arguments import Floats, Ints
 
-# Of each kind of effect: its mean and standard deviation, before any run is seen.
+# Of each kind of effect: its mean and standard deviation, before any run is seen. The means let a
+# variance fall by a factor of 4.5 for each degree and 2.7 for each input, and the deviations are
+# wide enough to undo that. They were tuned on the eight functions of benchmarks/learning.py.
 EFFECTS = {
     "scale": (0.0, 5.0),
     "degree": (-1.5, 2.0),
@@ -76,14 +78,16 @@ class Prior:
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values.astype(float), (rows, columns)), (m, len(self.effects)))
 
-    def choose_indices(self, size: int) -> None:
+    def choose_indices(self, size: int, limits: Ints | None = None) -> None:
         """The `size` of largest variance that steps from the present ones reach; and all
-        linear ones.
+        linear ones. None has a degree above `limits`.
         """
-        members = newest = self.indices
+        caps = self._caps if limits is None else np.minimum(self._caps, limits)
+        members = newest = self.indices[(self.indices <= caps).all(axis=1)]
+        self._reach = caps
         if self._own:  # an effect that was fitted on low degrees may run wild far beyond them
             tops = members.max(axis=0)
-            self._reach = np.minimum(self._caps, tops + np.maximum(2, tops // 2))
+            self._reach = np.minimum(caps, tops + np.maximum(2, tops // 2))
         scores = self._scores(members)
         for _ in range(_MOST_SEARCHES):
             bar = np.sort(scores)[-size] if len(scores) >= size else -np.inf

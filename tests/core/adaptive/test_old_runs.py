@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import blscore as bls
-from blscore._adaptive._coverage import blind_spots
+from blscore._adaptive._coverage import coverage_of
 from blscore._adaptive._repeats import told_from_copies
 from blscore._learning._outputs import outputs_apart
 from blscore._spaces import basis_of
@@ -85,6 +85,7 @@ def one_at_a_time(d, levels, base):
 
 
 RANDOM = np.random.default_rng(1).random((60, 3))
+MANY = np.random.default_rng(1).random((250, 3))
 
 
 @pytest.mark.parametrize(
@@ -106,6 +107,35 @@ def test_what_the_runs_cannot_show_is_named_once(x, words):
     with pytest.warns(bls.BlsWarning, match=words):
         assert learner.surrogate(x) == pytest.approx(x.sum(axis=1), abs=1e-3)
     assert learner.error >= 0
+
+
+def waves(x):
+    return np.sin(5 * x[:, 0]) + x[:, 2] * np.exp(2 * x[:, 1])
+
+
+@pytest.mark.parametrize(
+    ("x", "f"),
+    [
+        (one_at_a_time(3, 11, 0.5), lambda x: x.sum(1) + 12 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5)),
+        *((grid(k, k, k), waves) for k in (2, 3, 4, 5)),
+        (RANDOM * [1, 1, 0.5], lambda x: x.sum(axis=1) + 3 * np.maximum(x[:, 2] - 0.6, 0)),
+        (MANY[MANY[:, 0] + MANY[:, 1] < 1.1], lambda x: np.minimum(x[:, :2].sum(1), 1.1)),
+    ],
+)
+def test_the_error_allows_for_what_the_runs_cannot_show(x, f, tmp_path):
+    learner, new = learner_of(x, f(x)), np.random.default_rng(2).random((4000, 3))
+    with pytest.warns(bls.BlsWarning, match="like those of the runs.* Over all the declared"):
+        surrogate = learner.surrogate
+    true = surrogate.validate(new, f(new)).rms_error
+    assert true / 4 < surrogate.loo_error < 4 * true
+    surrogate.save(tmp_path / "model.npz")
+    with pytest.warns(bls.BlsWarning, match="the error is a guess"):
+        bls.load(tmp_path / "model.npz")
+
+
+def test_new_points_go_where_the_old_runs_are_not():
+    x = np.linspace(0, 0.3, 20)[:, None]
+    assert np.count_nonzero(learner_of(x, np.sin(3 * x)).ask(6) > 0.4) >= 3
 
 
 def test_runs_in_another_unit_than_their_law_are_named():
@@ -132,7 +162,7 @@ def test_random_points_of_any_law_raise_no_alarm(seed, n):
     correlation = np.eye(6)
     correlation[1, 2] = correlation[2, 1] = 0.98
     space = bls.PolynomialSpace(laws, 0, correlation=correlation)
-    assert blind_spots(basis_of(space).inputs, space.sample_inputs(n, rng=seed)) == []
+    assert coverage_of(basis_of(space).inputs, space.sample_inputs(n, rng=seed)).spots == ()
 
 
 def three_smooth(x):

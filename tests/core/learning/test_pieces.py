@@ -12,13 +12,18 @@ from scipy import optimize
 import blscore as bls
 from blscore._learning._choice import best_rows
 from blscore._learning._decay import Decay, _compressed, _Objective
+from blscore._learning._member import Effort, reference_points
 from blscore._learning._posterior import Posterior
 from blscore._learning._prior import Prior
-from blscore._learning._smooth import Smooth
+from blscore._learning._process import Process, _exact, _Likelihood, _projected
+from blscore._learning._scores import shares_of
+from blscore._predictors import Matern, SquaredExponential, WarpedProduct
 from blscore._spaces import ProductBasis, basis_of
 
 SPACE = bls.PolynomialSpace([UNIFORM, GAUSSIAN], 25)
 INPUTS = basis_of(SPACE).inputs
+
+KERNELS = pytest.mark.parametrize("kind", [SquaredExponential, Matern, WarpedProduct])
 
 
 def covariance(basis, sizes, noise):
@@ -58,8 +63,8 @@ def test_the_dictionary_is_the_brute_force_one_for_a_decaying_prior():
 
 
 def test_each_chosen_point_lowers_the_expected_error_most():
-    decay, x = Decay(INPUTS, [4, 4]), SPACE.sample_inputs(46, rng=0)
-    decay.fit(x[:6], np.sin(x[:6, :1]), 0, 24)
+    x = SPACE.sample_inputs(46, rng=0)
+    decay = Decay.start(INPUTS).fitted(x[:6], np.sin(x[:6, :1]), Effort(1, 24, 0.0))
     fit, rows = decay.posterior, decay.basis.values(x)
     taken = [*range(6), 6]
     for row in best_rows([(1.0, decay)], x[6:], n_pending=1, count=5) + 6:
@@ -72,8 +77,76 @@ def test_each_chosen_point_lowers_the_expected_error_most():
         taken.append(row)
 
 
-def test_the_smooth_opinion_interpolates_through_its_expansion():
-    smooth, x = Smooth(INPUTS), SPACE.sample_inputs(30, rng=0)
-    y = np.sin(x.sum(axis=1, keepdims=True) / 2)
-    smooth.fit(x, y, 40)
-    np.testing.assert_allclose(SPACE(x) @ smooth.coefficients(SPACE.indices), y, atol=1e-3)
+def kernel_of(kind, rng):
+    start = kind.starts(2)[0].parameters
+    return kind(start + rng.normal(0, 0.3, start.shape))
+
+
+@given(st.integers(0, 2**32))
+def test_the_compiled_product_kernel_is_its_formula(seed):
+    rng = np.random.default_rng(seed)
+    kernel, a, b = kernel_of(WarpedProduct, rng), rng.random((5, 2)), rng.random((19, 2))
+    odds, length, p, q = np.exp(kernel.parameters)
+    u, v = (1 - (1 - (1e-4 + 0.9998 * x) ** p) ** q for x in (a, b))
+    r = np.sqrt(5) * np.abs(u[:, None] - v) / length
+    factors = (1 + odds * (1 + r + r**2 / 3) * np.exp(-r)) / (1 + odds)
+    np.testing.assert_allclose(kernel.matrix(a, b), factors.prod(axis=2), rtol=1e-12)
+
+
+@KERNELS
+def test_a_kernels_likelihood_and_slope_are_the_gaussians(kind):
+    rng = np.random.default_rng(0)
+    x, kernel = rng.uniform(-0.1, 1.1, (25, 2)), kernel_of(kind, rng)
+    likelihood, shape = _Likelihood(x, np.sin(4 * x)), kernel.parameters.shape
+
+    def plain(at):
+        matrix = kind(at[:-1].reshape(shape)).matrix(x, x) + np.exp(at[-1]) * np.eye(25)
+        variance = np.mean(likelihood.values * np.linalg.solve(matrix, likelihood.values))
+        return (25 * np.log(variance) + np.linalg.slogdet(matrix)[1]) / 2
+
+    at = np.append(kernel.parameters, -4.0)
+    value, slope = likelihood.value(kernel, -4.0)
+    assert value == pytest.approx(plain(at))
+    np.testing.assert_allclose(slope, optimize.approx_fprime(at, plain, 1e-7), atol=1e-3)
+
+
+@KERNELS
+def test_a_process_leaves_out_and_chooses_as_brute_force_does(kind):
+    x = SPACE.sample_inputs(40, rng=0)
+    y = np.sin(x[:12].sum(axis=1, keepdims=True)) + np.random.default_rng(0).normal(0, 0.3, (12, 1))
+    process = Process.start(kind, INPUTS).fitted(x[:12], y, Effort(5, 0, 0.0))
+    placed, targets = process.cube.place(x), process.cube.place(reference_points(INPUTS))
+
+    def weights(rows, new):
+        among = process.kernel.matrix(placed[rows], placed[rows]) + process.noise * np.eye(
+            len(rows)
+        )
+        near = process.kernel.matrix(placed[rows], new)
+        return np.linalg.solve(among, near), near
+
+    others = [np.delete(np.arange(12), k) for k in range(12)]
+    misses = [y[k] - weights(rows, placed[[k]])[0][:, 0] @ y[rows] for k, rows in enumerate(others)]
+    np.testing.assert_allclose(process.left_out, misses, rtol=1e-6)
+    taken = list(range(13))
+    for row in best_rows([(1.0, process)], x[12:], n_pending=1, count=4) + 12:
+        free = sorted(set(range(40)) - set(taken))
+        explained = {k: np.multiply(*weights([*taken, k], targets)).sum() for k in free}
+        assert row == max(explained, key=explained.get)
+        taken.append(row)
+
+
+def test_a_projected_process_is_the_exact_one_when_all_points_are_centres():
+    rng = np.random.default_rng(0)
+    x, kernel = np.repeat(rng.random((15, 2)), 4, axis=0), Matern(np.full((1, 2), -1.0))
+    y, new = rng.normal(size=(60, 1)), rng.random((9, 2))
+    found = []
+    for fit in _exact(kernel, 0.1, x, y), _projected(kernel, 0.1, x, y):
+        near = kernel.matrix(fit.centres, new)
+        left = np.square(fit.unsure @ near).sum(0) - np.square(fit.explained @ near).sum(0)
+        found.append([*(near.T @ fit.weights)[:, 0], *left, fit.variance])
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_independent_models_are_weighed_by_their_precision():
+    shares = shares_of(np.log([1.0, 2.0, 20.0, np.inf]), np.eye(4))
+    np.testing.assert_allclose(shares, [0.8, 0.2, 0, 0])

@@ -52,7 +52,11 @@ class Findings:
                 "the indices rough. Unless the results are noisy, "
                 + ("add runs." if self.is_learned else "raise the degree.")
             )
-        return found + self._refusal
+        from blscore._inside import accuracy_of
+
+        accuracy = accuracy_of(self.surrogate)
+        caveats = filter(None, [*accuracy.caveats, accuracy.tail_caveat])
+        return [f"{each[:1].upper()}{each[1:]}." for each in caveats] + found + self._refusal
 
     def moments_table(self, most_rows: int, *, intervals: bool = False) -> Table:
         """Of many results: evenly spaced ones, and the one with the largest error."""

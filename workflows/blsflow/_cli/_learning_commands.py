@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 
 import blscore
-from blscore._arguments import Floats
+from blscore._arguments import Floats, Ints
+from blscore._inside import accuracy_of
 
 from .._errors import InputError, located
 from .._progress import say
 from .._study import Problem
+from ._points import warn
 from ._runs import RunTable
 
 
@@ -30,7 +32,8 @@ def next_batch(problem: Problem, runs: RunTable | None) -> Floats:
         return _learner(problem, runs).ask(budget - have)
 
 
-def learned_fit(problem: Problem, runs: RunTable) -> tuple[blscore.Surrogate, float]:
+def learned_fit(problem: Problem, runs: RunTable) -> tuple[blscore.Surrogate, list[str]]:
+    """And lines on it."""
     learner = _learner(problem, runs)
     failed = int(np.isnan(runs.values).any(axis=1).sum())
     if failed:
@@ -38,17 +41,36 @@ def learned_fit(problem: Problem, runs: RunTable) -> tuple[blscore.Surrogate, fl
             f"{failed} of {len(runs.points)} rows lack a result. The error is unknown where runs "
             "fail."
         )
-    return dataclasses.replace(learner.surrogate, output_names=tuple(runs.names)), learner.error
+    for row in np.sort(_order(runs)[learner.outliers]):
+        warn(f"{runs.places[row]}: this run is set aside as an outlier")
+    with warnings.catch_warnings():  # the findings' remarks say them
+        warnings.simplefilter("ignore", blscore.BlsWarning)
+        surrogate = dataclasses.replace(learner.surrogate, output_names=tuple(runs.names))
+    basis = (
+        "over the declared inputs"
+        if accuracy_of(surrogate).caveats
+        else "judging by runs held back"
+    )
+    return surrogate, [
+        f"{runs.counts.max()} runs, {surrogate.space.dim} learned terms, no certificate",
+        f"The error is about {learner.error:.2g} of the standard deviation, {basis}.",
+    ]
 
 
 def _learner(problem: Problem, runs: RunTable | None) -> blscore.Learner:
     laws, correlation = problem.spaces.laws()
+    bounds = None if runs is None else problem.bounds_of(runs.names)
     with warnings.catch_warnings():  # reading the problem has said them
         warnings.simplefilter("ignore", blscore.BlsWarning)
         rng = np.random.default_rng([problem.seed, 0 if runs is None else len(runs.points)])
-        learner = blscore.Learner(laws, correlation=correlation, rng=rng)
+        learner = blscore.Learner(laws, correlation=correlation, output_bounds=bounds, rng=rng)
     if runs is not None:
-        order = np.lexsort([*runs.values.T, *runs.points.T])  # so the rows' order changes nothing
+        order = _order(runs)
         with located("the table"):
             learner.tell(runs.points[order], runs.values[order])
     return learner
+
+
+def _order(runs: RunTable) -> Ints:
+    """So that the order of the table's rows changes nothing."""
+    return np.lexsort([*runs.values.T, *runs.points.T])

@@ -102,7 +102,8 @@ def _stable_points(file: str, problem: Problem, runs: RunTable | None) -> tuple[
 
 def fit(arguments: Namespace) -> int:
     try:
-        blscore.load(arguments.output)  # an earlier model may be replaced
+        with warnings.catch_warnings(action="ignore"):
+            blscore.load(arguments.output)  # an earlier model may be replaced
     except (ValueError, OSError):
         _files.require_new(arguments.output)
     problem = _read(arguments.problem)
@@ -115,11 +116,7 @@ def fit(arguments: Namespace) -> int:
     )
     runs = _with_enough_rows(runs, space.dim, more, are_named=bool(arguments.outputs))
     if problem.is_learned:
-        surrogate, error = learned_fit(problem, runs)
-        headline = [
-            f"{runs.counts.max()} runs, {surrogate.space.dim} learned terms, no certificate",
-            f"The error is about {error:.2g} of the standard deviation, judging by runs held back.",
-        ]
+        surrogate, headline = learned_fit(problem, runs)
     else:
         weights = "uniform" if settings.method == "sls" else "auto"
         with located(arguments.results[0]):

@@ -19,8 +19,10 @@ def read_points(sheet: Sheet, space: blscore.Space) -> Floats:
     return numbers[is_used]
 
 
-def read_results(sheet: Sheet, space: blscore.Space, outputs: list[str]) -> tuple[Floats, Floats]:
-    """The points and values of the runs that lie within the inputs' ranges."""
+def read_results(
+    sheet: Sheet, space: blscore.Space, outputs: list[str]
+) -> tuple[Floats, Floats, list[str]]:
+    """The points, values and places in the file of the runs that lie within the inputs' ranges."""
     numbers, rounding, is_used = _numbers(sheet, space, outputs)
     points, values = np.hsplit(numbers, [space.n_inputs])
     if len(outputs) > 1:
@@ -40,7 +42,8 @@ def read_results(sheet: Sheet, space: blscore.Space, outputs: list[str]) -> tupl
             raise sheet.error(row, f"{cause}, and no row is inside; check the ranges and units")
         count = f"{is_left_out.sum():,} of {is_used.sum():,}"
         warn(sheet.error(row, f"{cause}. Rows outside the ranges are left out: {count}"))
-    return points[is_used & ~is_left_out], values[is_used & ~is_left_out]
+    rows = np.flatnonzero(is_used & ~is_left_out)
+    return points[rows], values[rows], [f"{sheet.path}, line {sheet.lines[row]}" for row in rows]
 
 
 def warn(message: object) -> None:

@@ -1,5 +1,6 @@
 """`bls report`, of stores and of saved surrogates."""
 
+import warnings
 from argparse import Namespace
 
 import blscore
@@ -17,7 +18,9 @@ def report(arguments: Namespace) -> int:
         models = [each for each in arguments.stores if is_model_file(each)]
         if len(models) != 1:
             raise InputError("--validate needs exactly one model, as in: bls report model.npz")
-        held_out = _held_out_runs(arguments.validate, load_model(models[0]))
+        with warnings.catch_warnings(action="ignore"):  # the report loads it again
+            surrogate = load_model(models[0])
+        held_out = _held_out_runs(arguments.validate, surrogate)
     _report.report(arguments.stores, arguments.output, held_out=held_out)
     print(arguments.output)
     return 0

@@ -27,10 +27,11 @@ class RunTable(NamedTuple):
     points: Floats
     values: Floats  # a column for each result, with NaN for a gap
     names: list[str]
+    places: list[str]  # each run's file and line
 
     def only(self, is_kept: NDArray[np.bool_]) -> "RunTable":
         names = list(itertools.compress(self.names, is_kept))
-        return RunTable(self.points, self.values[:, is_kept], names)
+        return self._replace(values=self.values[:, is_kept], names=names)
 
     @property
     def counts(self) -> NDArray[np.intp]:
@@ -44,8 +45,10 @@ def read_runs(files: list[str], space: blscore.Space, outputs: list[str] | None)
     names = outputs or _result_names(sheets, inputs)
     _check_units(sheets, [*inputs, *names])
     parts = [read_results(sheet, space, names) for sheet in sheets]
-    points, values = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return RunTable(points, values, names)
+    points, values, places = zip(*parts, strict=True)
+    return RunTable(
+        np.concatenate(points), np.concatenate(values), names, [*itertools.chain(*places)]
+    )
 
 
 def _check_units(sheets: list[Sheet], names: list[str]) -> None:

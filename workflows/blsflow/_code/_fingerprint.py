@@ -159,8 +159,16 @@ def _mutable_node(value: Any) -> _Node:
         with np.printoptions(floatmode="unique", threshold=sys.maxsize, legacy=False):
             return _Node("distribution", members=[kind, *distribution_members(value)])
     if is_ours(value):
-        return _Node("ours", members=our_object(value))
+        return _Node("ours", members=_our_object(value))
     return _Node("object", members=[kind, *_state(value)])
+
+
+def _our_object(value: Any) -> list[Any]:
+    """A polynomial surrogate keeps the digest that it had before there were other kinds."""
+    from blscore import Surrogate, _inside
+
+    more = _inside.arrays_of_predictor(value) if isinstance(value, Surrogate) else {}
+    return [*our_object(value), *more.items()]
 
 
 def _array_node(value: np.ndarray[Any, Any]) -> _Node:

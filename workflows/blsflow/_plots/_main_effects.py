@@ -1,16 +1,18 @@
 """The mean of a surrogate's output, given the value of one input."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 import blscore
 from blscore._arguments import Floats
+from blscore._inside import arrays_of_predictor, predictions
 
 from ._outputs import Output, Outputs
 
 _SAMPLES, _PLACES, _BINS = 20_000, 41, 20
+_AVERAGED = 4000  # points, shared among the inputs
 
 
 class Effect(NamedTuple):
@@ -23,10 +25,23 @@ def main_effects(outputs: Outputs, inputs: Iterable[int]) -> dict[int, Effect]:
     space = outputs.surrogate.space
     coefficients = outputs.columns(outputs.surrogate.coefficients)[:, outputs.few]
     sample = space.sample_inputs(_SAMPLES, rng=0)
-    if isinstance(space, blscore.PolynomialSpace) and _has_independent_inputs(outputs.surrogate):
-        return {k: _exact(space, coefficients, sample, k) for k in inputs}
-    values = np.vstack([space(points) @ coefficients for points in np.split(sample, 20)])
-    return {k: _binned(sample[:, k], values) for k in inputs}
+
+    def predicted(points: Floats) -> Floats:
+        return outputs.columns(predictions(outputs.surrogate, points))[:, outputs.few]
+
+    def remainder(points: Floats) -> Floats:
+        return predicted(points) - space(points) @ coefficients
+
+    if not (
+        isinstance(space, blscore.PolynomialSpace) and _has_independent_inputs(outputs.surrogate)
+    ):
+        values = np.vstack([predicted(points) for points in np.split(sample, 20)])
+        return {k: _binned(sample[:, k], values) for k in inputs}
+    effects = {k: _exact(space, coefficients, sample, k) for k in inputs}
+    if not arrays_of_predictor(outputs.surrogate):
+        return effects
+    others = sample[: _AVERAGED // max(len(effects), 8) + 16]
+    return {k: _with_remainder(effect, remainder, others, k) for k, effect in effects.items()}
 
 
 def inputs_that_matter(surrogate: blscore.Surrogate, output: Output, most: int) -> list[int]:
@@ -46,6 +61,15 @@ def _exact(space: blscore.PolynomialSpace, coefficients: Floats, sample: Floats,
     points[:, k] = places
     is_own = space.indices.sum(axis=1) == space.indices[:, k]
     return Effect(levels[first], places, space(points)[:, is_own] @ coefficients[is_own])
+
+
+def _with_remainder(
+    effect: Effect, remainder: Callable[[Floats], Floats], others: Floats, k: int
+) -> Effect:
+    """What the expansion leaves out, averaged over the other inputs."""
+    is_own = np.arange(others.shape[1]) == k
+    added = np.array([remainder(np.where(is_own, x, others)).mean(axis=0) for x in effect.places])
+    return effect._replace(means=effect.means + added - remainder(others).mean(axis=0))
 
 
 def _binned(column: Floats, values: Floats) -> Effect:

@@ -10,6 +10,7 @@ from matplotlib.patches import StepPatch
 from numpy.typing import ArrayLike
 
 import blscore
+from blscore._inside import one_output
 
 from .. import _values
 from .._models import evenly_spaced
@@ -131,8 +132,8 @@ def distribution(
 
 
 def _draw_density(ax: Axes, outputs: Outputs, limit: float | None, style: dict[str, Any]) -> None:
-    column = outputs.columns(outputs.surrogate.coefficients)[:, outputs.chosen]
-    surrogate = blscore.Surrogate(outputs.surrogate.space, column, outputs.surrogate.z)
+    assert outputs.chosen is not None
+    surrogate = one_output(outputs.surrogate, outputs.chosen)
     levels = (np.arange(2000) + 0.5) / 2000  # evenly spaced quantiles make a smooth histogram
     sample = surrogate.quantile(levels)
     is_constant = np.ptp(sample) <= 1e-12 * np.abs(sample).max()

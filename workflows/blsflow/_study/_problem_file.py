@@ -3,8 +3,9 @@
 from __future__ import annotations  # evaluating them would import the core
 
 import dataclasses
+import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import blscore
 
@@ -15,12 +16,28 @@ from .._problem import SPACE_KEYS, Spaces, parse_spaces
 from .._trial import DESIGN_KEYS, Settings, checked_setting
 from ._sweep import parse_sweep
 
+Ends = tuple[float, float]
+
 
 class Problem(NamedTuple):
     space: blscore.Space
     seed: int
     settings: Settings
     spaces: Spaces
+    bounds: dict[str | None, Ends]  # by a result's name; None stands for all
+
+    def bounds_of(self, results: list[str]) -> tuple[list[float], list[float]]:
+        """The low and the high ends. A bound on a result that is not among these is refused."""
+        keys = [name_key(name) for name in results]
+        named = {name and name_key(name): ends for name, ends in self.bounds.items()}
+        for name in filter(None, self.bounds):
+            if name_key(name) not in keys:
+                raise InputError(
+                    f"problem.output_bounds names {name!r}, but the results are "
+                    + ", ".join(map(repr, results[:10]))
+                )
+        ends = [named.get(key, named.get(None, (-math.inf, math.inf))) for key in keys]
+        return [low for low, _ in ends], [high for _, high in ends]
 
     @property
     def is_learned(self) -> bool:
@@ -33,7 +50,7 @@ def read_problem(path: Path) -> Problem:
         _values.table(
             "", document, ["name", "description", "seed", "problem", "design"], ["problem"]
         )
-        known = [*SPACE_KEYS, "degree", "index_set", "function"]
+        known = [*SPACE_KEYS, "degree", "index_set", "function", "output_bounds"]
         problem = _values.table("problem", document["problem"], known, ["inputs"])
         spaces = parse_spaces(problem, path.parent, in_file=True)
 
@@ -47,8 +64,33 @@ def read_problem(path: Path) -> Problem:
             key: checked_setting(f"design.{key}", key, value) for key, value in design.items()
         }
         seed = _values.seed("seed", document.get("seed", 0))
-        made = Problem(space, seed, dataclasses.replace(settings, **options), spaces)
+        made = Problem(
+            space, seed, dataclasses.replace(settings, **options), spaces, _bounds(problem)
+        )
         for_a_space = sorted((options.keys() - {"budget"}) | (problem.keys() & {"index_set"}))
         if made.is_learned and for_a_space:
             raise InputError(f"problem.degree is missing, which {for_a_space[0]} needs")
+        if made.bounds and not made.is_learned:
+            raise InputError("problem.output_bounds is for a learned model; remove problem.degree")
         return made
+
+
+def _bounds(problem: dict[str, Any]) -> dict[str | None, Ends]:
+    key, given = "problem.output_bounds", problem.get("output_bounds", {})
+    if isinstance(given, dict) and (not given or not given.keys() <= {"low", "high"}):
+        return {name: _ends(f"{key}.{name}", ends) for name, ends in given.items()}
+    return {None: _ends(key, given)}
+
+
+def _ends(key: str, given: Any) -> Ends:
+    ends = given
+    if isinstance(given, dict):
+        ends = _values.table(key, given, ["low", "high"])
+        ends = [ends.get("low", -math.inf), ends.get("high", math.inf)]
+    is_pair = isinstance(ends, list) and [type(each) in (int, float) for each in ends] == [True] * 2
+    if not is_pair or not ends[0] < ends[1]:
+        raise InputError(
+            f"{key} must be a low end and a higher one, such as [0, 1], [0, inf] or "
+            f"{{ low = 0 }}, got {given!r}"
+        )
+    return ends[0], ends[1]

@@ -99,7 +99,8 @@ class Experiment:
 
     def load(self) -> None:
         """Import the user's code now: a failure here is the worker's, and no trial's."""
-        from blscore._cohort import Cohorts, predictions
+        from blscore._cohort import Cohorts
+        from blscore._inside import predictions
 
         function, code = self.recipe.function, self.method.code
         is_random = self._built_in is not None and self._built_in.is_random

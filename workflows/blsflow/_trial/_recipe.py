@@ -9,7 +9,7 @@ from .._problem import Spaces
 from ._settings import DESIGN_KEYS
 
 # Raise one whenever a release changes the numbers that a seed gives. No other method's may change.
-REVISIONS = {"learn": 2, "approximate": 1}
+REVISIONS = {"learn": 2, "approximate": 2}
 ADAPTIVE_METHODS = tuple(REVISIONS)
 
 

@@ -1,0 +1,28 @@
+"""The functions that a learned surrogate is made of, beyond a polynomial."""
+
+from ._arrays import as_arrays, from_arrays
+from ._blas import matmul
+from ._kernel import Cube, Kernel
+from ._predictor import Exponential, Predictor, unbounded
+from ._product import WarpedProduct
+from ._radial import Matern, SquaredExponential
+from ._sampling import Expanded, SampledIndices
+from ._sum import KernelSum, Sum
+
+__all__ = [
+    "Cube",
+    "Expanded",
+    "Exponential",
+    "Kernel",
+    "KernelSum",
+    "Matern",
+    "Predictor",
+    "SampledIndices",
+    "SquaredExponential",
+    "Sum",
+    "WarpedProduct",
+    "as_arrays",
+    "from_arrays",
+    "matmul",
+    "unbounded",
+]

@@ -1,0 +1,18 @@
+"""Matrix products between calls to LAPACK.
+
+The wheels of NumPy and SciPy each bring a BLAS with threads of its own, which spin for a while
+after each call. A loop that uses both is twice as slow as one that keeps to SciPy's.
+"""
+
+from scipy.linalg import blas
+
+from .._arguments import Floats
+
+
+def matmul(a: Floats, b: Floats) -> Floats:
+    """a @ b, for matrices in either order of memory."""
+    if not a.size or not b.size:
+        return a @ b
+    flip_a, flip_b = a.flags.f_contiguous, b.flags.f_contiguous
+    left, right = b if flip_b else b.T, a if flip_a else a.T
+    return blas.dgemm(1.0, left, right, trans_a=flip_b, trans_b=flip_a).T
