@@ -3,7 +3,7 @@
 python benchmarks/rough.py [FOLDER]    (needs the `bench` extra)
 
 Each figure is log10 of the RMS error over the standard deviation, from 200 given runs: the median
-of five seeds. FOLDER has yacht.csv, energy.csv and naval.csv, from the UCI repository.
+of three seeds. FOLDER has yacht.csv, energy.csv and naval.csv, from the UCI repository.
 """
 
 import multiprocessing
@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import blscore as bls
 
-RUNS, SEEDS = 200, range(5)
+RUNS, SEEDS = 200, range(3)
 
 
 def lone_bump(x):

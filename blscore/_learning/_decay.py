@@ -70,6 +70,10 @@ class Decay:
         return Sum(self.basis, self.posterior.coefficients)
 
     @property
+    def noise(self) -> float:
+        return self.posterior.noise
+
+    @property
     def expected_square(self) -> float:
         return float(self.posterior.variances.sum()) + self.posterior.noise
 

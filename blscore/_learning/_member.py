@@ -38,6 +38,10 @@ class Member(Protocol):
     def mean(self) -> Sum: ...
 
     @property
+    def noise(self) -> float:
+        """Its variance."""
+
+    @property
     def left_out(self) -> Floats:
         """Its miss of each run, had it lacked that run; in the first few columns."""
 

@@ -58,11 +58,13 @@ class Process:
                 _Likelihood(placed[rows], values[rows, :MOST_COLUMNS]), effort, len(points)
             )
         solve = _exact if len(points) <= _MOST_CENTRES else _projected
-        return dataclasses.replace(tuned, fit=solve(tuned.kernel, tuned.noise, placed, values))
+        return dataclasses.replace(
+            tuned, fit=solve(tuned.kernel, math.exp(tuned.log_noise), placed, values)
+        )
 
     @property
     def noise(self) -> float:
-        return math.exp(self.log_noise)
+        return self.fit.variance * math.exp(self.log_noise)
 
     @property
     def mean(self) -> Sum:
@@ -83,7 +85,7 @@ class Process:
         near = self.kernel.matrix(fit.centres, self.cube.place(points))
         explained, unsure = (np.square(matmul(m, near)).sum(0) for m in (fit.explained, fit.unsure))
         left = np.maximum(1 - explained + unsure, 0)
-        return matmul(near.T, fit.weights), fit.variance * (left + self.noise)
+        return matmul(near.T, fit.weights), fit.variance * left + self.noise
 
     def covariances(self, candidates: Floats) -> Covariances:
         """The targets are the function's values at points that stand for the law."""
@@ -101,7 +103,7 @@ class Process:
         variances = fit.variance * np.maximum(1 + np.einsum("ij,ji->i", signed, ours), 1e-14)
         with_targets = self.kernel.matrix(placed, targets) + signed @ theirs
         with_targets *= fit.variance / math.sqrt(len(targets))
-        return Covariances(variances, with_candidate, with_targets, fit.variance * self.noise)
+        return Covariances(variances, with_candidate, with_targets, self.noise)
 
     def _tuned(self, likelihood: "_Likelihood", effort: Effort, n: int) -> Self:
         """From where it was; and now and then from a fresh start, since few runs mislead."""

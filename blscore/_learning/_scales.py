@@ -29,6 +29,9 @@ class PlainScale(NamedTuple):
         """Of each row of values, by its standard form."""
         return np.full(len(values), self.unit)
 
+    def with_noise(self, variance: float) -> "PlainScale":
+        return self
+
 
 class LogScale(NamedTuple):
     sign: float
@@ -37,6 +40,7 @@ class LogScale(NamedTuple):
     least: float
     most: float
     small: float
+    shift: float = 0.0  # of a prediction's logarithm
 
     @classmethod
     def of(cls, values: Floats) -> "LogScale | None":
@@ -56,13 +60,19 @@ class LogScale(NamedTuple):
         return (np.log(np.abs(values)) - self.mean) / self.unit
 
     def values(self, standard: Floats) -> Floats:
-        return self.sign * np.exp(np.clip(self.mean + self.unit * standard, self.least, self.most))
+        return self.sign * np.exp(
+            np.clip(self.mean + self.shift + self.unit * standard, self.least, self.most)
+        )
 
     def slope(self, values: Floats) -> Floats:
         return self.unit * values[:, 0]
 
+    def with_noise(self, variance: float) -> "LogScale":
+        """A fit of the logarithm gives the median of noisy values. This gives their mean."""
+        return self._replace(shift=self.unit**2 * variance / 2)
+
     def exponential(self, output: int, standard: Sum, share: float) -> Exponential:
-        mean = Sum.constant(standard.basis.inputs, np.array([self.mean]))
+        mean = Sum.constant(standard.basis.inputs, np.array([self.mean + self.shift]))
         exponent = Sum.of([mean, standard.scaled(self.unit)])
         return Exponential(output, exponent, self.sign, self.least, self.most, share, self.small)
 

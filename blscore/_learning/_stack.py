@@ -155,8 +155,13 @@ class Stack:
     def exponential(self, output: int) -> Exponential | None:
         """The same for those of the logarithm, in the output's own units."""
         mix, share = self._mix(LogScale)
-        logs = [each.scale for each in self.weighted if isinstance(each.scale, LogScale)]
-        return None if mix is None else logs[0].exponential(output, mix, share)
+        if mix is None:
+            return None
+        logs = [
+            (each.scale, each.share) for each in self.weighted if isinstance(each.scale, LogScale)
+        ]
+        shift = sum(scale.shift * own for scale, own in logs) / share
+        return logs[0][0]._replace(shift=shift).exponential(output, mix, share)
 
     @functools.cached_property
     def expected_square(self) -> float:
@@ -242,6 +247,7 @@ class Stack:
             missed = min(member.expected_square, 1.0) if entry.member else 1.0
             effort = Effort(2 * effort.steps // 3, 2 * effort.size // 3, missed)
         member = member.fitted(points, standard, effort)
+        scale = scale.with_noise(member.noise)
         without = scale.values(standard[:, :MOST_COLUMNS] - member.left_out)
         left_out = (values[:, :MOST_COLUMNS] - without).ravel() / plain.unit
         return entry._replace(member=member, scale=scale, left_out=left_out)

@@ -74,6 +74,16 @@ def test_a_surrogate_of_format_2_opens_whole():
     assert surrogate.mean == pytest.approx(-3 + np.sqrt(2 / np.pi) + 0.7)
 
 
+def test_a_surrogate_of_format_3_opens_whole():
+    """It has each kernel, an exponential, bounds and a caveat. The table has what it predicted."""
+    with pytest.warns(blscore.BlsWarning, match="set aside as an outlier"):
+        surrogate = blscore.load(FORMATS / "surrogate-3.npz")
+    points, values = np.hsplit(np.loadtxt(FORMATS / "surrogate-3.csv", delimiter=","), [2])
+    np.testing.assert_allclose(surrogate(points[1:]), values[1:], rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(surrogate.variance, values[0])
+    assert surrogate.output_names == ("cusp", "ridge", "bump", "ramp")
+
+
 def test_streams_of_other_inputs_and_digests_of_files_are_those_of_format_1(run):
     shutil.copytree(FORMATS / "store-1-inputs.zarr", "old.zarr")
     old = blsflow.open_results("old.zarr").load().drop_vars("seconds")

@@ -150,6 +150,15 @@ def test_a_life_that_spans_decades_has_its_low_quantile(sign, noise):
 
 
 @pytest.mark.slow
+def test_noise_in_proportion_to_the_value_does_not_lower_the_mean():
+    """The median of this noise is 0.73 of its mean, and the mean's standard error 0.05 of it."""
+    rng = np.random.default_rng(0)
+    x = rng.random((400, 2))
+    y = np.exp(6 * x[:, 0]) * rng.lognormal(-0.32, 0.8, 400)
+    assert surrogate_of(x, y).mean == pytest.approx(np.expm1(6) / 6, rel=0.15)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_interval_on_a_resonance_holds_or_says_why_it_may_not(seed, recwarn):
     def gain(x):

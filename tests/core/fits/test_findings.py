@@ -231,3 +231,26 @@ def test_intervals_do_not_depend_on_the_outputs_unit(scale):
     assert scaled.moments().std_low / scale == pytest.approx(plain.moments().std_low)
     expected, found = (each.sobol_indices(confidence=0.9) for each in (plain, scaled))
     np.testing.assert_allclose(found.total_order_low, expected.total_order_low)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::blscore.BlsWarning")
+@pytest.mark.parametrize(
+    ("factor", "n"),
+    [(lambda t: 1 / (1 + (6 * t - 3) ** 2), 25), (lambda t: 2 + np.sin(200 * np.pi * t), 80)],
+    ids=["a peak that the prior shrinks", "ripples that no fit resolves"],
+)
+def test_the_learners_intervals_cover_the_moments_from_quadrature(factor, n):
+    """With 95% coverage, fewer than 34 of 40 has a chance of 0.3%."""
+    nodes = factor((np.arange(10**5) + 0.5) / 10**5)
+    mean, held = nodes.mean() ** 3, []
+    variance = np.square(nodes).mean() ** 3 - mean**2
+    for seed in range(40):
+        x = np.random.default_rng(seed).random((n, 3))
+        learner = bls.Learner([{"low": 0, "high": 1}] * 3, rng=0)
+        learner.tell(x, factor(x).prod(axis=1))
+        m = learner.surrogate.moments()
+        held.append(
+            [m.mean_low <= mean <= m.mean_high, m.variance_low <= variance <= m.variance_high]
+        )
+    assert np.sum(held, axis=0).min() >= 34

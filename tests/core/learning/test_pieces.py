@@ -118,9 +118,9 @@ def test_a_process_leaves_out_and_chooses_as_brute_force_does(kind):
     placed, targets = process.cube.place(x), process.cube.place(reference_points(INPUTS))
 
     def weights(rows, new):
-        among = process.kernel.matrix(placed[rows], placed[rows]) + process.noise * np.eye(
-            len(rows)
-        )
+        among = process.kernel.matrix(placed[rows], placed[rows]) + np.exp(
+            process.log_noise
+        ) * np.eye(len(rows))
         near = process.kernel.matrix(placed[rows], new)
         return np.linalg.solve(among, near), near
 
