@@ -4,6 +4,9 @@ The winner of M is a sample whose Z sits at a level of probability p, with p ~ B
 drawn first. A population of samples is then kept below a falling level: each step keeps the better
 half, copies it, and moves single points by Metropolis steps that leave the optimal measure as it
 is. Once the level's probability is near p, the sample of the matching rank is the winner.
+
+The descent is subset simulation (Au and Beck 2001), except that it runs to a given probability, and
+not to a given level, and that it returns a sample.
 """
 
 import math

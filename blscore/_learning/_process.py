@@ -1,7 +1,7 @@
 """A Gaussian process, whose kernel is fitted by marginal likelihood.
 
 It knows that nearby points have similar values, which independent coefficients cannot express.
-See Rasmussen and Williams (2006), chapters 2 and 5; for many runs, their section 8.3.4.
+See Rasmussen and Williams (2006). For many runs it is their projected process.
 """
 
 import dataclasses

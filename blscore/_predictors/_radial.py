@@ -1,6 +1,6 @@
 """Kernels of the distance between points, with a length for each input.
 
-See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning.
 """
 
 import math

@@ -1,8 +1,8 @@
 """A predictor's moments and Sobol indices, from scrambled Sobol' points.
 
 Those of its polynomial expansion are exact, so that serves as a control variate: only the
-difference is sampled. The indices use the estimators of Saltelli et al. (2010), table 2, (b) and
-(f), and each sampling error is the spread of independent scramblings.
+difference is sampled. The indices use the estimators of Saltelli et al. (2010), and each
+sampling error is the spread of independent scramblings.
 """
 
 import functools

@@ -39,6 +39,52 @@ def test_without_a_degree_the_tables_alone_carry_the_learning(bls):
     )
 
 
+def write_problem(bounds=""):
+    inputs = "inputs = { a = { low = 0, high = 1 }, b = { low = 0, high = 1 } }"
+    Path("problem.toml").write_text(f"[problem]\n{inputs}\n{bounds}")
+    return pd.DataFrame(np.random.default_rng(0).random((40, 2)), columns=["a", "b"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::blscore.BlsWarning")
+def test_an_outlier_and_a_blind_spot_are_named_by_line_and_reach_the_report(bls):
+    table = write_problem().eval("b = b / 2").eval("y = 10 + exp(a + b)")
+    table.loc[6, "y"] = 0
+    table.to_csv("runs.csv", index=False)
+    status, out, said = bls("fit", "problem.toml", "runs.csv")
+    assert (status, "over the declared inputs" in out) == (0, True)
+    assert "runs.csv, line 8: this run is set aside" in said
+    assert said.count("like those of the runs") == 1
+    assert bls("report", "model.npz", "-o", "page.html")[0] == 0
+    page = Path("page.html").read_text("utf-8")
+    assert "Set aside as an outlier" in page
+    assert "do not cover b above" in page
+
+
+@pytest.mark.parametrize("bounds", ["[0, inf]", "{ low = 0 }", "{ Y = [0, 9.5] }"])
+def test_a_problem_file_bounds_the_results(bls, bounds):
+    table = write_problem(f"output_bounds = {bounds}")[:16]
+    table.assign(y=np.maximum(table.a - 0.5, 0)).to_csv("runs.csv", index=False)
+    assert bls("fit", "problem.toml", "runs.csv")[0] == 0
+    assert blscore.load("model.npz")(np.random.default_rng(1).random((999, 2))).min() == 0
+
+
+@pytest.mark.parametrize(
+    ("bounds", "words"),
+    [
+        ("0", "a low end and a higher one"),
+        ("[1, 0]", "a low end and a higher one"),
+        ('[0, "none"]', "such as [0, 1], [0, inf]"),
+        ("{ z = [0, 1] }", "names 'z', but the results are 'y'"),
+        ("[0, 1]\ndegree = 1", "is for a learned model"),
+    ],
+)
+def test_bad_bounds_in_a_problem_file_are_named(bls, bounds, words):
+    write_problem(f"output_bounds = {bounds}").eval("y = a").to_csv("runs.csv", index=False)
+    status, _, said = bls("fit", "problem.toml", "runs.csv")
+    assert (status, words in said) == (2, True)
+
+
 @pytest.mark.slow
 def test_learning_stands_beside_the_papers_methods_in_one_store_and_plot(run, bls):
     methods = ["x-bls", "approximate", "learn"]

@@ -136,6 +136,17 @@ def test_a_report_of_a_selection_opens_on_its_table_and_on_n(results):
     assert "72 trials done" in page
 
 
+def test_plots_of_a_learned_surrogate_follow_its_predictions_and_not_its_expansion():
+    x = np.random.default_rng(0).random((20, 2))
+    learner = blscore.Learner([{"low": 0, "high": 1}] * 2, output_bounds=(None, [9, 1]), rng=0)
+    learner.tell(x / 2 + [0, 0.25], np.column_stack([x[:, 1], x[:, 0]]))
+    with pytest.warns(blscore.BlsWarning, match="do not cover"):
+        surrogate = learner.surrogate
+    a, mean = plot.effects(surrogate, output=1)[0].lines[0].get_xydata().T
+    np.testing.assert_allclose(mean, np.minimum(2 * a, 1), atol=0.03)
+    assert plot.distribution(surrogate, output=1).patches[0].get_data().edges[-1] == 1
+
+
 def test_main_effects_are_the_conditional_means():
     first, second = (ax.lines[0].get_xydata().T for ax in plot.effects(SINGLE))
     np.testing.assert_allclose([first[1], second[1]], [4 / 3 * first[0], 2 * second[0]], atol=1e-12)
