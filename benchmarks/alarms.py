@@ -206,7 +206,7 @@ SLIPS = {"0": lambda y: 0 * y, "x10": lambda y: 10 * y, "sign": np.negative, "-9
 
 def judged(name, n, noise, slip, count, seed):
     """Whether a good run was set aside; whether all slips were; whether the tails were doubted."""
-    (d, f), rng = (SMOOTH | ROUGH | PEAKS)[name], np.random.default_rng([seed, n])
+    (d, f), rng = (SMOOTH | ROUGH | PEAKS)[name], np.random.default_rng([seed, n, *slip.encode()])
     x = rng.random((n, d))
     y = f(x) * (1 + noise * f(x).std() / np.sqrt(np.mean(f(x) ** 2)) * rng.standard_normal(n))
     y[:count] = SLIPS[slip](y[:count])
@@ -222,12 +222,12 @@ def outliers() -> None:
         return np.transpose(pool.starmap(judged, itertools.product(*axes), 1))
 
     with multiprocessing.Pool(2) as pool:
-        for kind, names, seeds in ("smooth", SMOOTH, 5), ("rough", ROUGH, 2), ("peaked", PEAKS, 8):
+        for kind, names, seeds in ("smooth", SMOOTH, 4), ("rough", ROUGH, 1), ("peaked", PEAKS, 4):
             wrongly, _, doubted = run(names, [40, 100], [0, 0.1], ["0"], [0], range(seeds))
             show(f"{kind} functions, with a run set aside", wrongly)
             show("  said to have their variance in a few runs", doubted)
         for count in 1, 3:
-            wrongly, found, _ = run(SMOOTH, [100], [0, 0.1], SLIPS, [count], range(2))
+            wrongly, found, _ = run(SMOOTH, [100], [0, 0.1], SLIPS, [count], [0])
             show(f"{count} slips in 100 runs, all found", found)
             show("  with a good run set aside", wrongly)
 

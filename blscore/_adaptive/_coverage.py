@@ -24,20 +24,16 @@ _LEAST_CORNER, _MOST_PAIRED = 0.1, 50  # of the probability; inputs
 # The variance of such a function over the input's law is about 1 / _SPREAD of the process's.
 _LENGTH, _SPREAD = 2.5, 3.0
 _QUANTILES, _MOST_NAMED = 2000, 4
-_CONSEQUENCE = "the error is a guess, and moments and indices may be wrong"
-_UNCOVERED = f"the runs do not cover {{}}. The surrogate extrapolates there, so {_CONSEQUENCE}"
+_UNCOVERED = "the runs do not cover {}. The surrogate extrapolates there"
 _COARSE = (
-    "the runs have inputs at only a few values ({}), and cannot show what happens between those, "
-    f"however well they are fitted: {_CONSEQUENCE}. Add runs in between; or, if an input takes no "
-    "other values, declare it by its values"
+    "the runs have inputs at only a few values ({}), and cannot show what happens between those; "
+    "if an input takes no others, declare it by its values"
 )
-_TIED = (
-    "in these runs, some inputs follow from others, or nearly so: {}. The surrogate holds near the "
-    "runs; its error, moments and indices over the declared inputs mean little"
-)
-_APART = (
-    "no run varies {}, so the runs cannot show how these act together. Unless their effects simply "
-    f"add, {_CONSEQUENCE}; add runs that vary all inputs at once"
+_TIED = "in these runs, some inputs follow from others, or nearly so: {}"
+_APART = "no run varies {}, so the runs cannot show how these act together"
+_CONSEQUENCE = (
+    ". So however well the runs are fitted, the error is a guess, and moments and indices over the "
+    "declared inputs may mean little"
 )
 
 
@@ -58,6 +54,9 @@ class Coverage(NamedTuple):
     # to be as large as an average input's.
     unseen: float = 0.0
     is_lopsided: bool = False  # whether they crowd into a part of some input's law
+
+    def in_words(self) -> str:
+        return ". Also, ".join(self.spots) + _CONSEQUENCE
 
 
 def coverage_of(inputs: Inputs, points: Floats) -> Coverage:

@@ -13,7 +13,7 @@ from .._arguments import Floats, Ints
 from .._fits import Surrogate, least_squares, share_from_inputs, z_of_rows
 from .._learning import Model
 from .._spaces import PolynomialSpace, ProductBasis, basis_of, polynomial_space
-from ._coverage import coverage_of
+from ._coverage import Coverage, coverage_of
 from ._failures import FailureMap
 from ._loop import variance_of
 from ._nested import stable_size, useful_size
@@ -58,7 +58,8 @@ class Grower:
     @property
     def caveats(self) -> tuple[str, ...]:
         runs = self._runs
-        return coverage_of(runs.inputs, runs.points).spots if runs.has_given else ()
+        coverage = coverage_of(runs.inputs, runs.points) if runs.has_given else Coverage()
+        return (coverage.in_words(),) if coverage.spots else ()
 
     @property
     def flaw(self) -> str | None:

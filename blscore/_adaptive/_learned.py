@@ -37,7 +37,7 @@ def learned_surrogate(runs: Runs, model: Model, outliers: Ints, coverage: Covera
     spreads[0] = np.hypot(spreads[0], unseen / 2)
     caveats = _of_outliers(runs, model, outliers)
     if coverage.spots:
-        caveats.append(". Also, ".join(coverage.spots) + _both_errors(model, errors, variance))
+        caveats.append(coverage.in_words() + _both_errors(model, errors, variance))
     accuracy = Accuracy(
         error=errors.reshape(shape),
         coefficient_errors=spreads.reshape(-1, *shape),
@@ -70,7 +70,7 @@ def _both_errors(model: Model, errors: Floats, variance: Floats) -> str:
     return (
         f". At points like those of the runs, the error is {at_runs:.2g} of the standard "
         "deviation, by runs that were held back. Over all the declared inputs it is put at "
-        f"{overall:.2g}, which allows for what the runs cannot show, and is the figure reported"
+        f"{overall:.2g}, and that is the figure reported"
     )
 
 
@@ -98,7 +98,8 @@ def _of_tails(values: Floats, model: Model) -> str | None:
     """A peak that few runs have touched may be far higher between them."""
     n = len(values)
     few = max(math.ceil(_FEW * n), 2)
-    squares = np.square(np.nan_to_num((values - np.nanmean(values, axis=0)) / model.deviations))
+    present = np.ma.masked_invalid(values)
+    squares = np.square(((present - present.mean(axis=0)) / model.deviations).filled(0))
     shares = np.sort(squares, axis=0)[-few:].sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-9)
     shares *= model.errors > _UNRESOLVED * model.deviations
     if n < _FEWEST_RUNS or shares.max() < _MUCH:
@@ -123,12 +124,11 @@ def _terms_that_matter(model: Model, basis: ProductBasis, coefficients: Floats) 
     that are small over it, and nearly cancel.
     """
     sizes = np.linalg.norm(coefficients[1:], axis=0)
-    squares = np.square(coefficients / np.maximum(np.minimum(model.errors, sizes), 1e-100)).max(
-        axis=1
-    )
-    squares[0] = np.inf
+    units = np.maximum(np.minimum(model.errors, sizes), 1e-150)
+    squares = np.square(np.minimum(np.abs(coefficients), units) / units).max(axis=1)
+    squares[0] = 2
     order = np.argsort(squares)
-    running, points = np.cumsum(np.minimum(squares[order], 1)), some_of(model.points)
+    running, points = np.cumsum(squares[order]), some_of(model.points)
     allowed = _AT_THE_RUNS * model.errors_at_runs + 1e-12 * sizes
     for share in _NEGLIGIBLE * 0.1 ** np.arange(8):
         dropped = coefficients.copy()

@@ -197,9 +197,10 @@ def _check_bounds(bounds: Floats, table: Floats, first_new: int) -> None:
             f"output_bounds must have one number at each end, or one for each of the "
             f"{table.shape[1]} outputs, got {bounds.shape[1]}"
         )
-    rows = np.flatnonzero(((table < bounds[0]) | (table > bounds[1])).any(axis=1))
-    if (rows >= first_new).any() and not (rows < first_new).any():
+    is_outside = (table < bounds[0]) | (table > bounds[1])
+    if is_outside.any() and not is_outside[:first_new].any():
         warn(
-            f"{len(rows):,} runs have values outside output_bounds, first row {rows[0]}. They are "
-            "fitted as they are, but no prediction leaves the bounds"
+            f"values lie outside output_bounds in {is_outside.any(axis=1).sum():,} of "
+            f"{len(table):,} runs, such as {table[is_outside][0]:.6g}. They are not clipped, but "
+            "no prediction leaves the bounds"
         )

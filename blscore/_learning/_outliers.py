@@ -24,6 +24,8 @@ _NOTABLE = 0.1  # of the standard deviation: a smaller slip does no harm
 _SUSPECT, _ALIKE = 4.0, 0.4  # a suspect's miss, over the usual one and over the largest
 _ROUNDS, _GAIN = 4, 0.75  # fits without suspects, while each brings the RMS miss down to this share
 _GAP = 2.0  # an outlier's miss, over the others' largest, and over the ratio of that to their RMS
+_DECADES = 0.7  # the deviation of the logarithm, from which a zero is judged on that scale
+_CLEAR = 6.0  # of a prediction's own deviations
 _NEIGHBOURS = 4
 _FLANK, _LEANING = 0.005, 4.0  # a flank's miss, over the peak's and over the usual one
 _TWINS = 0.4  # the log ratio of two misses that are alike
@@ -79,7 +81,7 @@ def _verdict(table: _Table, member: Member, scale: Scale, is_out: Mask) -> Mask:
     misses[is_out], misses[~is_out] = standard[is_out] - predicted[:, 0], rest
     bar = max(_GAP * np.square(rest).max() / _rms(rest), _NOTABLE * standard[~is_out].std())
     is_far = is_out.copy()
-    is_far[is_out] = np.abs(misses[is_out]) > np.maximum(bar, 6 * np.sqrt(variance))
+    is_far[is_out] = np.abs(misses[is_out]) > np.maximum(bar, _CLEAR * np.sqrt(variance))
     rows = np.flatnonzero(is_far)
     is_far[rows] = _stand_alone(table.cube.place(table.points), misses, rows, _usual(rest))
     return is_far
@@ -101,19 +103,24 @@ def _stand_alone(points: Floats, misses: Floats, rows: Ints, usual_miss: float) 
 
 
 def _lone_zeros(table: _Table, stack: Stack, is_out: Mask) -> Mask:
-    """In an output that spans decades, a zero is no large miss; but it bars the logarithm."""
+    """In an output that spans decades, a zero or a wrong sign is no large miss; but it bars the log."""
     is_zero = table.values[:, 0] * np.sign(np.median(table.values)) <= 0
     is_out, none = is_out | is_zero, np.zeros(len(is_out), bool)
     if not is_zero.any() or np.count_nonzero(is_out) > _most_out(len(is_out)):
         return none
     rest, logs = table.values[~is_out], LogScale.of(table.values[~is_out])
-    if logs is None or logs.unit < 1:
+    if logs is None or logs.unit < _DECADES:
         return none
     process = Process.start(Matern, stack.inputs)
     process = process.fitted(table.points[~is_out], logs.standard(rest), Effort(40, 0, 0.0))
     predicted, variance = process.predict(table.points[is_zero])
-    margin = 10 * np.maximum(np.sqrt(variance), _rms(process.left_out))
-    is_zero[is_zero] = predicted[:, 0] - margin > logs.standard(rest).min()
+    margin = _CLEAR * np.maximum(np.sqrt(variance), _rms(process.left_out))
+    is_clear = predicted[:, 0] - margin > logs.standard(rest).min()
+    is_no_crossing = np.abs(table.values[is_zero, 0]) > np.abs(logs.values(predicted)[:, 0])
+    is_alone = _stand_alone(
+        table.cube.place(table.points), -1.0 * is_zero, np.flatnonzero(is_zero), 0
+    )
+    is_zero[is_zero] = (is_clear | is_no_crossing) & is_alone
     return is_zero
 
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import blscore as bls
-from blscore._cohort import Cohorts, predictions
+from blscore._cohort import Cohorts
+from blscore._inside import predictions
 
 INPUTS = [stats.uniform(-1, 2), stats.norm(3, 2), stats.poisson(3), stats.gamma(2)]
 SPACES = [bls.PolynomialSpace(law, degree) for law in INPUTS for degree in (1, 5)]

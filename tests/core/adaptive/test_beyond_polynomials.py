@@ -171,6 +171,15 @@ def test_the_interval_on_a_resonance_holds_or_says_why_it_may_not(seed, recwarn)
     assert is_said or moments.std_low <= gain(NEW).std() <= moments.std_high
 
 
+@with_a_peak
+@pytest.mark.parametrize("scale", [1e-140, 1e150])
+def test_the_outputs_unit_changes_nothing(scale):
+    y = np.exp(8 * X[:20, 0] + X[:20, 1] ** 2)
+    plain, scaled = surrogate_of(X[:20], y), surrogate_of(X[:20], scale * y)
+    assert scaled.moments().std / scale == pytest.approx(plain.moments().std, rel=1e-3)
+    np.testing.assert_allclose(scaled(X) / scale, plain(X), rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("bounds", "words"),
     [

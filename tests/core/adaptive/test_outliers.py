@@ -47,10 +47,11 @@ def test_slips_of_several_kinds_are_found_in_noise_and_in_any_output():
 
 
 @pytest.mark.slow
-def test_a_zero_among_decades_is_a_slip_although_it_is_no_large_miss():
+@pytest.mark.parametrize("factor", [0, -3])
+def test_a_zero_or_a_sign_among_decades_is_a_slip_although_it_is_no_large_miss(factor):
     y = np.exp(12 * X[:, 0] + X[:, 1])
     row = np.argsort(y)[50]
-    y[row] = 0
+    y[row] *= factor
     assert learner_of(X, y).outliers.tolist() == [row]
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import blscore
 from blscore._arguments import Floats, Ints
@@ -14,6 +15,8 @@ from .._progress import say
 from .._study import Problem
 from ._points import warn
 from ._runs import RunTable
+
+_MANY_RUNS = 1000
 
 
 def next_batch(problem: Problem, runs: RunTable | None) -> Floats:
@@ -28,8 +31,9 @@ def next_batch(problem: Problem, runs: RunTable | None) -> Floats:
             f"--budget counts the {have} runs that you have; for {budget} more, give "
             f"{have + budget}"
         )
-    with located("--budget"):
-        return _learner(problem, runs).ask(budget - have)
+    learner = _learner(problem, runs)
+    with located("--budget"), _threads_for(learner):
+        return learner.ask(budget - have)
 
 
 def learned_fit(problem: Problem, runs: RunTable) -> tuple[blscore.Surrogate, list[str]]:
@@ -41,7 +45,9 @@ def learned_fit(problem: Problem, runs: RunTable) -> tuple[blscore.Surrogate, li
             f"{failed} of {len(runs.points)} rows lack a result. The error is unknown where runs "
             "fail."
         )
-    for row in np.sort(_order(runs)[learner.outliers]):
+    with _threads_for(learner):
+        outliers = learner.outliers
+    for row in np.sort(_order(runs)[outliers]):
         warn(f"{runs.places[row]}: this run is set aside as an outlier")
     with warnings.catch_warnings():  # the findings' remarks say them
         warnings.simplefilter("ignore", blscore.BlsWarning)
@@ -69,6 +75,11 @@ def _learner(problem: Problem, runs: RunTable | None) -> blscore.Learner:
         with located("the table"):
             learner.tell(runs.points[order], runs.values[order])
     return learner
+
+
+def _threads_for(learner: blscore.Learner) -> threadpool_limits:
+    """On small matrices, more threads only wait for each other."""
+    return threadpool_limits(1 if len(learner.points) < _MANY_RUNS else None)
 
 
 def _order(runs: RunTable) -> Ints:

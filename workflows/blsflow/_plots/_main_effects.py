@@ -69,7 +69,7 @@ def _with_remainder(
     """What the expansion leaves out, averaged over the other inputs."""
     is_own = np.arange(others.shape[1]) == k
     added = np.array([remainder(np.where(is_own, x, others)).mean(axis=0) for x in effect.places])
-    return effect._replace(means=effect.means + added - remainder(others).mean(axis=0))
+    return effect._replace(means=effect.means + added)
 
 
 def _binned(column: Floats, values: Floats) -> Effect:
