@@ -33,6 +33,7 @@ class FailureMap:
         self._names, self._points = runs.inputs.names, runs.points
         self._failed = ~runs.is_good
         self.is_empty = not self._failed.any()
+        self._edges: list[_Edge] = []
         if self.is_empty or self._failed.all():
             return
         self._sorted = np.sort(self._points, axis=0)
@@ -42,6 +43,10 @@ class FailureMap:
         ranks, self._rest_failed = self._ranks(self._points[rest]), self._failed[rest]
         self._slopes = _logistic(_features(ranks), self._rest_failed)
         self._tree = spatial.KDTree(ranks[-_MOST_NEIGHBOURS:])
+
+    @property
+    def has_edge(self) -> bool:
+        return bool(self._edges)
 
     def is_promising(self, points: Floats, *, is_wary: bool = False) -> NDArray[np.bool_]:
         """`is_wary` keeps a distance, for a search that is drawn to where nothing is known."""

@@ -105,8 +105,8 @@ def _of_tails(values: Floats, model: Model) -> str | None:
     if n < _FEWEST_RUNS or shares.max() < _MUCH:
         return None
     return (
-        f"{few} of the {n:,} runs carry {shares.max():.0%} of the variance, and the fit is rough. "
-        "The function's own variance may be far larger than its interval says; add runs"
+        f"{few} of the {n:,} runs carry {shares.max():.0%} of the variance. A peak may be higher "
+        "than any run has shown, and then the error and the variance are far above their estimates"
     )
 
 

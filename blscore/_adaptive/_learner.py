@@ -13,6 +13,7 @@ from .._errors import warn
 from .._fits import Surrogate
 from .._spaces import PolynomialSpace, basis_of
 from ._evaluator import Evaluator
+from ._failures import FailureMap
 from ._loop import Approximation, Loop
 from ._runs import Runs
 from ._student import Student
@@ -155,8 +156,11 @@ class Learner:
 
     def _warn_of_news(self) -> None:
         """Once for each state of the runs."""
-        judged, self._judged = self._judged, len(self._runs)
-        for words in self._student.caveats if judged < len(self._runs) else ():
+        if self._judged == len(self._runs):
+            return
+        caveats, failures = self._student.caveats, FailureMap(self._runs)
+        self._judged = len(self._runs)
+        for words in (*caveats, failures.in_words()) if failures.has_edge else caveats:
             warn(words)
 
 

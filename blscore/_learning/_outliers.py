@@ -24,7 +24,7 @@ _NOTABLE = 0.1  # of the standard deviation: a smaller slip does no harm
 _SUSPECT, _ALIKE = 4.0, 0.4  # a suspect's miss, over the usual one and over the largest
 _ROUNDS, _GAIN = 4, 0.75  # fits without suspects, while each brings the RMS miss down to this share
 _GAP = 2.0  # an outlier's miss, over the others' largest, and over the ratio of that to their RMS
-_DECADES = 0.7  # the deviation of the logarithm, from which a zero is judged on that scale
+_DECADES, _TIGHT = 0.7, 0.2  # a logarithm's least deviation and most error, to judge zeros by
 _CLEAR = 6.0  # of a prediction's own deviations
 _NEIGHBOURS = 4
 _FLANK, _LEANING = 0.005, 4.0  # a flank's miss, over the peak's and over the usual one
@@ -57,7 +57,7 @@ def outliers_of(stack: Stack, points: Floats, values: Floats, is_aside: Mask) ->
         found = found | _verdict(table, member, scale, is_out)
         if _rms(member.left_out[:, 0]) > _GAIN * before:
             break
-    return found | _lone_zeros(table, stack, is_aside | found)
+    return found | _lone_zeros(table, stack, is_aside)
 
 
 def _suspects(member: Member, is_out: Mask) -> Mask:
@@ -102,26 +102,30 @@ def _stand_alone(points: Floats, misses: Floats, rows: Ints, usual_miss: float) 
     return (support.sum(axis=1) < 1) & (gaps[:, -1] < _ISOLATED * usual_gap)
 
 
-def _lone_zeros(table: _Table, stack: Stack, is_out: Mask) -> Mask:
-    """In an output that spans decades, a zero or a wrong sign is no large miss; but it bars the log."""
-    is_zero = table.values[:, 0] * np.sign(np.median(table.values)) <= 0
-    is_out, none = is_out | is_zero, np.zeros(len(is_out), bool)
-    if not is_zero.any() or np.count_nonzero(is_out) > _most_out(len(is_out)):
-        return none
-    rest, logs = table.values[~is_out], LogScale.of(table.values[~is_out])
+def _lone_zeros(table: _Table, stack: Stack, is_aside: Mask) -> Mask:
+    """Among values that span decades, a zero or a wrong sign is a small miss that bars the log."""
+    values, found = table.values[:, 0], np.zeros(len(is_aside), bool)
+    is_zero = (values * np.sign(np.median(values)) <= 0) & ~is_aside
+    rows, is_kept = np.flatnonzero(is_zero), ~(is_aside | is_zero)
+    if not len(rows) or np.count_nonzero(~is_kept) > _most_out(len(values)):
+        return found
+    logs = LogScale.of(values[is_kept])
     if logs is None or logs.unit < _DECADES:
-        return none
+        return found
+    rest = logs.standard(table.values[is_kept])
     process = Process.start(Matern, stack.inputs)
-    process = process.fitted(table.points[~is_out], logs.standard(rest), Effort(40, 0, 0.0))
-    predicted, variance = process.predict(table.points[is_zero])
-    margin = _CLEAR * np.maximum(np.sqrt(variance), _rms(process.left_out))
-    is_clear = predicted[:, 0] - margin > logs.standard(rest).min()
-    is_no_crossing = np.abs(table.values[is_zero, 0]) > np.abs(logs.values(predicted)[:, 0])
-    is_alone = _stand_alone(
-        table.cube.place(table.points), -1.0 * is_zero, np.flatnonzero(is_zero), 0
-    )
-    is_zero[is_zero] = (is_clear | is_no_crossing) & is_alone
-    return is_zero
+    process = process.fitted(table.points[is_kept], rest, Effort(40, 0, 0.0))
+    if logs.unit * _rms(process.left_out) > _TIGHT:
+        return found
+    standard, variance = process.predict(table.points[rows])
+    predicted, deviation = logs.values(standard)[:, 0], np.sqrt(variance)
+    is_clear = standard[:, 0] - _CLEAR * np.maximum(deviation, _rms(process.left_out)) > rest.min()
+    is_no_crossing = np.abs(values[rows]) > np.abs(predicted)
+    plain_misses = stack.scale.unit * stack.leader.member.left_out[is_zero[~is_aside], 0]
+    is_unexplained = np.abs(plain_misses) > _ALIKE * np.abs(predicted - values[rows])
+    is_alone = _stand_alone(table.cube.place(table.points), -1.0 * is_zero, rows, 0)
+    found[rows] = (is_clear | is_no_crossing) & is_unexplained & is_alone
+    return found
 
 
 def _most_out(n: int) -> int:

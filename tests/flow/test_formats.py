@@ -75,7 +75,7 @@ def test_a_surrogate_of_format_2_opens_whole():
 
 
 def test_a_surrogate_of_format_3_opens_whole():
-    """It has two kinds of kernel, an exponential, bounds and a caveat. The table has what it predicted."""
+    """It has kernels, an exponential, bounds and a caveat. The table has what it predicted."""
     with pytest.warns(blscore.BlsWarning, match="set aside as an outlier"):
         surrogate = blscore.load(FORMATS / "surrogate-3.npz")
     points, values = np.hsplit(np.loadtxt(FORMATS / "surrogate-3.csv", delimiter=","), [2])

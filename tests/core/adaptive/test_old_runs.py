@@ -133,6 +133,12 @@ def test_the_error_allows_for_what_the_runs_cannot_show(x, f, tmp_path):
         bls.load(tmp_path / "model.npz")
 
 
+def test_a_part_in_which_all_runs_failed_is_named():
+    learner = learner_of(RANDOM, np.where(RANDOM[:, 2] > 0.6, np.nan, RANDOM[:, 0]))
+    with pytest.warns(bls.BlsWarning, match="with x3 ≥ 0.6.*its error is unknown"):
+        assert learner.surrogate.mean == pytest.approx(0.5)
+
+
 def test_new_points_go_where_the_old_runs_are_not():
     x = np.linspace(0, 0.3, 20)[:, None]
     assert np.count_nonzero(learner_of(x, np.sin(3 * x)).ask(6) > 0.4) >= 3

@@ -78,5 +78,12 @@ def test_the_next_point_settles_whether_a_spike_is_real(is_real):
     assert np.abs(learner.ask(1) - X[5, :2]).max() > 0.025 or is_real
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_a_function_may_dip_below_zero(noise):
+    y = np.exp(5 * X[:, 0]) + np.random.default_rng(0).normal(0, noise, 100)
+    assert not len(learner_of(X, y - np.sort(y)[2:4].mean()).outliers)
+
+
 def test_a_rare_outcome_is_no_slip():
     assert not len(learner_of(X[:30, :2], 1.0 * (np.arange(30) == 4)).outliers)
