@@ -1,12 +1,15 @@
 """How often each statistical warning fires on good input, and how often on bad.
 
 python benchmarks/alarms.py [weights] [dependence] [tails] [edges] [coverage] [outliers] [repeats]
+    [endings]
 """
 
 import itertools
 import multiprocessing
 import sys
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import rough
@@ -18,6 +21,7 @@ import blscore as bls
 from blscore._adaptive._coverage import coverage_of
 from blscore._adaptive._repeats import told_from_copies
 from blscore._spaces import basis_of
+from blsflow._files import read_sheet, without_ending
 
 UNIFORM, NORMAL = stats.uniform(-1, 2), stats.norm()
 PROBLEMS = [
@@ -242,11 +246,24 @@ def repeats() -> None:
         show(f"{points} points, {times} counts of mean {mean}, taken for copies", outcomes[-200:])
 
 
+def endings() -> None:
+    """Sound tables, whose last row might pass for a summary or for a line cut short."""
+    rng, outcomes, inputs = np.random.default_rng(0), [], ("a", "b")
+    forms = "{!r}", "{:.3g}", "{:.2f}", "{:.0f}"
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "runs.csv")
+        for n, form, end, _ in itertools.product([5, 20, 200], forms, ["", "\n"], range(100)):
+            rows = (",".join(map(form.format, row)) for row in (10 * rng.random((n, 3))).tolist())
+            file.write_text("a,b,y\n" + "\n".join(rows) + end)
+            outcomes.append(fires("", without_ending, read_sheet(file, inputs), inputs))
+    show("sound tables, with a doubt about their last row", outcomes)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {
         part.__name__: part
-        for part in (weights, dependence, tails, edges, coverage, outliers, repeats)
+        for part in (weights, dependence, tails, edges, coverage, outliers, repeats, endings)
     }
     bls.build_design(bls.PolynomialSpace(UNIFORM, 1))
     threadpool_limits(1)
