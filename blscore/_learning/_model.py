@@ -184,9 +184,8 @@ class Model:
     def _gathered(self, indices: Ints, variances: list[Floats]) -> Floats:
         """Those of each part's terms, as (m, k) variances of these terms in the outputs."""
         places = {bytes(index): place for place, index in enumerate(indices)}
-        gathered = np.zeros(
-            (len(indices) + 1, len(self._layout.mean))
-        )  # the last, for all other terms
+        # One row more, for all other terms.
+        gathered = np.zeros((len(indices) + 1, len(self._layout.mean)))
         for part, own in zip(self._parts, variances, strict=True):
             rows = [places.get(bytes(index), -1) for index in part.stack.decay.basis.indices]
             gathered[rows] += np.outer(own, part.outputs.weights)

@@ -69,13 +69,19 @@ def test_a_problem_file_bounds_the_results(bls, bounds):
     assert blscore.load("model.npz")(np.random.default_rng(1).random((999, 2))).min() == 0
 
 
+@pytest.mark.filterwarnings("default::blscore.BlsWarning")
+def test_a_bound_on_a_result_that_is_not_fitted_is_named(bls):
+    write_problem("output_bounds.z = [0, 1]").eval("y = a").to_csv("runs.csv", index=False)
+    status, _, said = bls("fit", "problem.toml", "runs.csv")
+    assert (status, "output_bounds.z is not used, as the results are 'y'" in said) == (0, True)
+
+
 @pytest.mark.parametrize(
     ("bounds", "words"),
     [
         ("0", "a low end and a higher one"),
         ("[1, 0]", "a low end and a higher one"),
         ('[0, "none"]', "such as [0, 1], [0, inf]"),
-        ("{ z = [0, 1] }", "names 'z', but the results are 'y'"),
         ("[0, 1]\ndegree = 1", "is for a learned model"),
     ],
 )

@@ -81,8 +81,8 @@ def _binned(column: Floats, values: Floats) -> Effect:
 
 
 def _has_independent_inputs(surrogate: blscore.Surrogate) -> bool:
-    try:
-        surrogate.sobol_indices()
+    try:  # of the polynomial alone, whose indices cost nothing
+        blscore.Surrogate(surrogate.space, surrogate.coefficients, surrogate.z).sobol_indices()
     except ValueError:
         return False
     return True

@@ -4,6 +4,7 @@ from __future__ import annotations  # evaluating them would import the core
 
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,15 +28,14 @@ class Problem(NamedTuple):
     bounds: dict[str | None, Ends]  # by a result's name; None stands for all
 
     def bounds_of(self, results: list[str]) -> tuple[list[float], list[float]]:
-        """The low and the high ends. A bound on a result that is not among these is refused."""
+        """The low and the high ends. A name that is not among these may be a slip, and warns."""
         keys = [name_key(name) for name in results]
         named = {name and name_key(name): ends for name, ends in self.bounds.items()}
         for name in filter(None, self.bounds):
             if name_key(name) not in keys:
-                raise InputError(
-                    f"problem.output_bounds names {name!r}, but the results are "
-                    + ", ".join(map(repr, results[:10]))
-                )
+                listed = ", ".join(map(repr, results[:10]))
+                words = f"problem.output_bounds.{name} is not used, as the results are {listed}"
+                warnings.warn(words, blscore.BlsWarning, stacklevel=2)
         ends = [named.get(key, named.get(None, (-math.inf, math.inf))) for key in keys]
         return [low for low, _ in ends], [high for _, high in ends]
 
