@@ -25,6 +25,8 @@ _SUSPECT, _ALIKE = 4.0, 0.4  # a suspect's miss, over the usual one and over the
 _ROUNDS, _GAIN = 4, 0.75  # fits without suspects, while each brings the RMS miss down to this share
 _GAP = 2.0  # an outlier's miss, over the others' largest, and over the ratio of that to their RMS
 _DECADES, _TIGHT = 0.7, 0.2  # a logarithm's least deviation and most error, to judge zeros by
+_LOW = 0.1  # the share of the runs that count as near zero
+_BARRED = -1e6  # stands for the logarithm of a zero or a wrong sign
 _CLEAR = 6.0  # of a prediction's own deviations
 _NEIGHBOURS = 4
 _FLANK, _LEANING = 0.005, 4.0  # a flank's miss, over the peak's and over the usual one
@@ -75,13 +77,16 @@ def _verdict(table: _Table, member: Member, scale: Scale, is_out: Mask) -> Mask:
     with np.errstate(divide="ignore"):
         standard = scale.standard(table.values)[:, 0]
     if isinstance(scale, LogScale):
-        standard[scale.sign * table.values[:, 0] <= 0] = -1e6
+        standard[scale.sign * table.values[:, 0] <= 0] = _BARRED
     predicted, variance = member.predict(table.points[is_out])
     misses, rest = np.empty(len(is_out)), member.left_out[:, 0]
     misses[is_out], misses[~is_out] = standard[is_out] - predicted[:, 0], rest
     bar = max(_GAP * np.square(rest).max() / _rms(rest), _NOTABLE * standard[~is_out].std())
     is_far = is_out.copy()
     is_far[is_out] = np.abs(misses[is_out]) > np.maximum(bar, _CLEAR * np.sqrt(variance))
+    if isinstance(scale, LogScale):  # where a function nears zero, its logarithm plunges
+        is_low = predicted[:, 0] < np.quantile(standard[~is_out], _LOW)
+        is_far[is_out] &= ~(is_low & (misses[is_out] < 0) & (standard[is_out] > _BARRED))
     rows = np.flatnonzero(is_far)
     is_far[rows] = _stand_alone(table.cube.place(table.points), misses, rows, _usual(rest))
     return is_far
