@@ -1,4 +1,4 @@
-"""The signals that ask a run to stop. Each becomes a KeyboardInterrupt, so that it cleans up."""
+"""The signals that ask a driver to stop. Each becomes a KeyboardInterrupt, so it cleans up."""
 
 import contextlib
 import signal

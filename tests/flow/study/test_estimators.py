@@ -189,7 +189,7 @@ def test_relative_noise_and_error_do_not_depend_on_units(run):
         ({"estimator": "learn", "degree": None}, "degree is missing, which 'owls' needs"),
         ({"method": "sobol", "degree": None}, "for the estimator least_squares"),
         ({"method": "lhs", "degree": None, "estimator": "learn", "budget": "2m"}, "number of runs"),
-        ({"method": [lambda s, rng: 0, lambda s, rng: 1]}, "two called <lambda>"),
+        ({"method": [lambda s, rng: 0, lambda s, rng: 1]}, "two entries called <lambda>"),
         ({"options": {"alhpa": 1}}, "alhpa is not named"),
         ({"options": {"degree": 1}}, "one of the sweep's own keys"),
         ({"options": {"error": 1}}, "name is taken"),

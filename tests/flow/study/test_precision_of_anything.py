@@ -68,7 +68,7 @@ def test_a_baseline_can_be_named_and_goes_on_for_a_new_method(run):
 def test_faults_are_named(run):
     for precision, words in [
         ({"of": "error_ratio_mean"}, "precision.of"),
-        ({"of": "seconds_mean"}, "no two runs would stop alike"),
+        ({"of": "seconds_mean"}, "each launch would stop at another trial"),
         ({"of": "z_diff", "versus": "lsh"}, "precision.versus"),
         ({"of": "z", "versus": "lhs"}, "is for a difference"),
     ]:

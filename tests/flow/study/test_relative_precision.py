@@ -118,7 +118,7 @@ def test_instability_means_its_mean_unless_it_is_the_users():
         ({"of": "p_stable", "versus": "owls"}, "'p_stable' is a probability; leave versus out"),
         ({"of": "eror < 1"}, "did you mean 'error'"),
         ({"of": "z + 1"}, "precision.of"),
-        ({"of": "seconds < 1"}, "no two runs would stop alike"),
+        ({"of": "seconds < 1"}, "each launch would stop at another trial"),
         ({"of": "m < 3"}, "no value that a trial records"),
         ({"of": "z < 1", "quantile": 0.5}, "has no meaning"),
         ({"relative": True, "within": 20}, "for 20%, write 0.2"),

@@ -164,7 +164,7 @@ def _queue_driver(file: ClusterFile, command: list[str], output: str, *, dry_run
         print(script, end="")
     else:
         print(file.submit(script).id)
-        say(f"Submitted. Logs go to {file.logs}; follow the run with: bls status {output}")
+        say(f"Submitted. Logs go to {file.logs}; to see the progress: bls status {output}")
 
 
 def replay(arguments: Namespace) -> int:
@@ -233,7 +233,7 @@ def _say_inputs(study: CheckedStudy) -> None:
 
 
 def _closing_tables(results: xr.Dataset, name: str, store: str) -> str:
-    """Summarise a run on one screen: by a ranking, if it has many cells or several problems."""
+    """Summarise a study on one screen: by a ranking, if it has many cells or several problems."""
     n_cells = math.prod(results["status"].shape[:-1])
     precision = precision_table(Tally.of(results))
     max_rows = _MAX_CELLS // 2 if precision and n_cells > _MAX_CELLS // 2 else _MAX_CELLS
@@ -280,11 +280,11 @@ def _print_forecast(study: CheckedStudy, location: Location, cells: list[CellFor
     evaluations = sum(cell.lacking * cell.points for cell in cells if not cell.is_measured)
     unknown = ["the time for instability"] if study.spec.records("instability") else []
     if study.spec.codes:
-        unknown.append(f"your own code's time, for up to {evaluations:,} evaluations")
+        unknown.append(f"your own code's time, for up to {evaluations:,} runs")
     if evaluations and unknown:
         print(
-            f"That leaves out {', and '.join(unknown)}. To have it measured, first run with "
-            "--trials 1."
+            f"The forecast leaves out {', and '.join(unknown)}. To have it measured, first run the "
+            "study with --trials 1."
         )
 
 

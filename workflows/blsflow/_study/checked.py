@@ -114,7 +114,7 @@ class CheckedStudy:
             lines[_MAX_INPUT_LINES:] = ["  and more, which the report lists"]
         if lines and self.sweep.states("n_inputs"):
             lines.append(
-                "A cell takes the first n_inputs of them, or as many copies of a sole one."
+                "Each cell uses the first n_inputs of these, or n_inputs copies if there is one."
             )
         return "\n".join(lines)
 

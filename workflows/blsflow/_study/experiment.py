@@ -45,35 +45,38 @@ Winners = Sequence[tuple[float, int]]  # the least Z of each round of a search, 
 
 # What a random stream is for. These numbers are part of every stored result: never change them.
 _DESIGN, _NOISE, _TEST_POINTS, _PROBLEM, _STATISTICS, _ESTIMATOR = range(6)
-_DESIGN_RUNS, _TEST_RUNS, _STATISTICS_RUNS = range(6, 9)  # for the seeds of a model's runs
+_DESIGN_RUNS, _TEST_RUNS, _STATISTICS_RUNS = range(6, 9)  # for the seeds of the function's runs
 _INSTABILITY = 9
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Everything that one trial made: what a statistic is given, and what `replay` returns.
+    """The design, values and fit of one trial. A statistic gets one, and `replay` returns one.
 
     Attributes
     ----------
     number, cell
         The trial's number, and the values of the swept keys.
     design
-        The `blscore.Design`, which also holds the space. It has no points if the cell asks for
-        fewer than m, and the method cannot choose so few.
-    function, values, surrogate
-        The function, its values at the design's points with the noise added, and the fit,
-        which is what the estimator returned. All three are None in a study of Z alone, and
-        the fit is None if there are too few points for it. Values have the shape (n,), or
-        (n, k) for k outputs.
+        The `blscore.Design`, which also holds the space. The design has no points if the cell
+        asks for fewer than m, the dimension of the space, and the method cannot choose so few.
+    function
+        The study's function, or None if the study has none.
+    values
+        The function's values at the design's points, with the noise added. Their shape is (n,),
+        or (n, k) for k outputs. None without a function.
+    surrogate
+        The fit that the estimator returned. None without a function, or if there are too few
+        points for a fit.
     test_points, test_values
         Where the error is measured, and the function's values there, without noise. Both are
         None if there are no test points.
     test_weights
-        The test points' probabilities, if they are all the rows of a point cloud. It is None if
-        they are a random sample.
+        The test points' probabilities, if they are all the rows of a point cloud. None if the
+        test points are a random sample.
     error
         The absolute RMS error on the test points, in the Euclidean norm if there are several
-        outputs. It is NaN without test points, or without a fit.
+        outputs. NaN without test points, or without a fit.
 
     Examples
     --------
@@ -98,7 +101,7 @@ class Trial:
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
-        """A stream of random numbers. In each trial, each statistic gets one of its own."""
+        """A random generator for a statistic. Each statistic gets its own in each trial."""
         return np.random.default_rng(self._seed)
 
 
@@ -156,7 +159,7 @@ class Experiment:
 
     @property
     def keeps_own_fit(self) -> bool:
-        """Whether the model is the one that an adaptive method fitted as it went."""
+        """Whether the surrogate is the one that an adaptive method fitted as it went."""
         is_same = self.estimator.code is None and self.estimator.name == self.method.name
         return self.method.is_adaptive and (self.estimator.is_least_squares or is_same)
 

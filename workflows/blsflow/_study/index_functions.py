@@ -39,7 +39,7 @@ class IndexFunctions:
         if label in _internal.NAMED_INDEX_SETS:  # a store must be able to tell the two apart
             label += "()"
         if self._references.setdefault(label, reference) != reference:
-            raise InputError(f"{key} has two called {label}; define each under its own name")
+            raise InputError(f"{key} has two functions called {label}; give each its own name")
         if label not in self.codes:
             with located(key):
                 self.codes[label] = code_from(reference, self._folder)

@@ -29,7 +29,7 @@ def checked_function(function: Callable[[Floats], Any], failed_values: Sequence[
 
 
 def predictions_of(model: Any, x: Floats, output_shape: OutputShape) -> Floats:
-    """Return a model's checked predictions. The model gets a copy of `x`, which it may change."""
+    """Return a surrogate's checked predictions. It gets a copy of `x`, which it may change."""
     predict = getattr(model, "predict", model)
     if not callable(predict):
         raise TypeError(
@@ -40,7 +40,7 @@ def predictions_of(model: Any, x: Floats, output_shape: OutputShape) -> Floats:
     if values.shape not in (shape, (len(x), *(output_shape or (1,)))) or not _is_real(values):
         wanted = f"real values of shape {shape}" if output_shape else f"{len(x)} real values"
         raise ValueError(
-            f"the estimator's model must return {wanted} for points of shape {x.shape}, "
+            f"the estimator's surrogate must return {wanted} for points of shape {x.shape}, "
             f"got shape {values.shape} of {values.dtype}"
         )
     return values.reshape(shape).astype(float, copy=False)
@@ -75,7 +75,8 @@ def std_of_outputs(test_values: Floats, weights: Floats | None = None) -> Floats
     """Return each output's standard deviation on the test points. Not all may be constant."""
     if (test_values == test_values[0]).all():
         raise ValueError(
-            "the function is constant on the test points, so nothing is relative to it"
+            "the function is constant on the test points, so relative_error and relative_noise "
+            "have no scale; use error and noise instead"
         )
     if weights is None:
         return np.std(test_values, axis=0)

@@ -1,10 +1,10 @@
 """Stopping a cell once a quantile, a mean or a probability is known well enough.
 
-A *look* is an interim analysis of a cell's first n trials, for each n of a fixed schedule. It needs
-all of those trials, which makes their order of arrival irrelevant. The *cap* is the most trials
-that a cell may take.
+An *interim analysis* checks the interval from a cell's first n trials, for each n of a fixed
+schedule. It needs all of those trials, which makes their order of arrival irrelevant. Names in this
+file call it a *look*, as statisticians do. The *cap* is the most trials that a cell may have.
 
-Under the proved rule, every look gets an equal share of the error probability, so all the
+Under the proved rule, every analysis gets an equal share of the error probability, so all the
 intervals hold at once. But a cell stops by an interval's width, which says little about whether
 the interval is right. The calibrated rule only widens it by what simulation shows to be needed.
 The exception is a quantile between two modes, whose interval is narrow just when it lies in one of
@@ -210,9 +210,9 @@ class Precision:
     def trials_wanted(
         self, values: Floats, is_pending: Any, cap: int, delta: float = math.nan, after: int = 0
     ) -> int:
-        """Return the look at which a cell stops, or else the first with a pending trial.
+        """Return the n at which a cell stops, or else the first analysis with a pending trial.
 
-        The looks before `after` are known not to have stopped it.
+        The analyses before `after` are known not to have stopped it.
         """
         for n in self.looks():
             if after <= n < cap and (is_pending[:n].any() or self.is_met(values[:n], delta)):
@@ -232,7 +232,7 @@ class Precision:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             longer_side = np.maximum(value - low, high - value)
             ratio = np.nan_to_num(longer_side / asked, nan=np.inf, posinf=np.inf)
-        # A quantile's interval is valid even as one point. A mean's [0, 0] only shows a run of 0.
+        # A quantile's interval is valid even as one point. A mean's [0, 0] only shows 0s so far.
         is_exact = (low == high) & (np.isinf(value) | (self.quantile is not None))
         ratio = np.where(is_exact, 0, ratio)
         n_values = np.count_nonzero(~np.isnan(_numbers(values)), axis=-1)
@@ -281,7 +281,7 @@ class Precision:
         return is_binary & (self.variable not in _NEVER_BOOLEAN)
 
     def level(self, confidence: float) -> float:
-        """Return the confidence level of each look that gives `confidence` where a cell stops."""
+        """Return the level of each analysis that gives `confidence` where a cell stops."""
         if self.rule == "proved":
             return per_look(confidence)
         normal_quantile = scipy.special.ndtri((1 - confidence) / 2)
@@ -296,7 +296,7 @@ class Precision:
         return len(values) * (excess**2 if math.isfinite(excess) else 2)
 
     def look_from(self, trials: float, cap: int) -> int:
-        """Return the first look with at least this many trials, or the cap if that is sooner."""
+        """Return the first analysis with at least this many trials, or the cap if it is sooner."""
         return min(next((n for n in self.looks() if n >= trials), cap), cap)
 
 
@@ -323,5 +323,5 @@ def _end_beyond_gap(value: Floats, end: Floats, proved_end: Floats, normal_ratio
 
 
 def per_look(confidence: float) -> float:
-    """Return the proved rule's level for each look. One more share is kept for the cap's look."""
+    """Return the proved rule's level for each analysis. One more share is kept for the cap."""
     return 1 - (1 - confidence) / (len(LOOKS) + 1)

@@ -85,7 +85,10 @@ def _with_baseline(precision: Precision, competitors: Competitors, versus: Any) 
             f"precision.versus is for a difference, such as z_diff, but {precision.of!r} is a "
             "probability; leave versus out"
         )
-    raise InputError(f"precision.versus is for a difference, such as {precision.variable}_diff")
+    raise InputError(
+        f"precision.versus is for a difference, such as {precision.variable}_diff; set "
+        "precision.of to a difference, or leave versus out"
+    )
 
 
 def _check_variables(
@@ -94,11 +97,17 @@ def _check_variables(
     """Check that the study's trials will have what the precision reads."""
     names = precision.variables
     if "seconds" in names:
-        raise InputError("precision.of cannot be of seconds: no two runs would stop alike")
+        raise InputError(
+            "precision.of cannot be of seconds: times vary, so each launch would stop at another "
+            "trial. Leave out [precision], and fix the number of trials"
+        )
     if not has_error and {"error", "log10_error"}.intersection(names):
         raise InputError(f"precision.of = {precision.of!r} needs problem.function and test points")
     if set(names) <= set(CELL_CONSTANTS) and precision.is_event:
-        raise InputError(f"precision.of = {precision.of!r} uses no value that a trial records")
+        raise InputError(
+            f"precision.of = {precision.of!r} uses no value that a trial records; use one such as "
+            "z, n or error"
+        )
     if any(spec.statistics.values()):
         return  # the keys of a statistic that returns dicts are not known until it has run
     if precision.of.isidentifier():

@@ -73,7 +73,10 @@ class ProblemFile(NamedTuple):
                 ends[position] = self.bounds[name]
             else:
                 listed = ", ".join(map(repr, results[:10]))
-                message = f"problem.output_bounds.{name} is not used, as the results are {listed}"
+                message = (
+                    f"problem.output_bounds.{name} is not used, as the results are {listed}; "
+                    "correct the name, or remove it"
+                )
                 diagnostics.append(Diagnostic("unused_bounds", message))
         return ([low for low, _ in ends], [high for _, high in ends]), diagnostics
 
@@ -120,7 +123,7 @@ def problem_file_from_table(
     with warning_on_error(diagnostics):
         space, settings = _space_and_settings(table, spaces, folder)
         if None in NameIndex(space.input_names).positions(space.input_names):
-            raise InputError("problem.inputs has names that differ only in spaces")
+            raise InputError("problem.inputs has names that differ only in spaces; rename one")
         diagnostics += similar_label_diagnostics(space.input_labels)
         design = _values.table("design", document.get("design", {}), ["method", *DESIGN_KEYS])
         options = {key: checked_setting(f"design.{key}", key, design[key]) for key in design}
@@ -135,7 +138,10 @@ def problem_file_from_table(
         if problem.is_learned and keys_needing_space:
             raise InputError(f"problem.degree is missing, which {min(keys_needing_space)} needs")
         if problem.bounds and not problem.is_learned:
-            raise InputError("problem.output_bounds is for a learned model; remove problem.degree")
+            raise InputError(
+                "problem.output_bounds is for a learned surrogate, and not for a given space; "
+                "remove problem.degree, or remove the bounds"
+            )
     return problem, diagnostics
 
 

@@ -85,7 +85,10 @@ def study_from_table(
         competitors = {key: sweep.values(key) for key in COMPETING_KEYS}
         precision = parse_precision(document.get("precision"), spec, sweep, competitors)
         if "trials" not in document:
-            raise InputError("trials is missing: how many for each cell, or at most how many")
+            raise InputError(
+                "trials is missing; give the number of trials in each cell, such as trials = 100. "
+                "With a precision, it is the most that a cell may have"
+            )
         study = CheckedStudy(
             name=name,
             description=" ".join(str(document.get("description", "")).split()),
@@ -221,7 +224,7 @@ def _check_options_are_used(spec: TrialSpec, sweep: Sweep) -> None:
     if unused:
         raise InputError(
             f"sweep.options.{min(unused)} is not named in the signature of any function, method "
-            "or estimator of the study"
+            "or estimator of the study; correct its spelling, or remove it"
         )
 
 
@@ -242,7 +245,8 @@ def _parse_statistics(references: Any, sweep: Sweep, folder: Path) -> dict[str, 
             code.require_one_argument("the trial")
         if not code.name.isidentifier() or code.name.startswith("_"):
             raise InputError(
-                f"record: a statistic needs a name to be stored under, got {code.name}"
+                f"record: a statistic needs a name to be stored under, got {code.name}; define it "
+                "with def, and with a name that does not start with _"
             )
         if code.name in {*RESERVED_NAMES, *statistics, *built_in, *sweep.swept}:
             raise InputError(f"record: the name {code.name!r} is taken; rename the function")
@@ -264,7 +268,7 @@ def _with_labels(table: Any, key: str) -> tuple[Table, dict[str, Any]]:
             return value
         name = object_label(value)
         if name in objects:
-            raise InputError(f"sweep.{key} has two called {name}; define each under its own name")
+            raise InputError(f"sweep.{key} has two entries called {name}; give each its own name")
         objects[name] = value
         return name
 
@@ -381,7 +385,8 @@ def _check_cells(
         first = experiments[0]
         message = (
             f"every cell has fewer points than m, such as {first.size} for m = {first.space.dim}"
-            f"{_cell_suffix(first.cell)}, so no trial will be stable or have an error"
+            f"{_cell_suffix(first.cell)}, so no trial will be stable or have an error. Raise n or "
+            "budget, or lower the degree"
         )
         diagnostics.append(Diagnostic("short_designs", message))
     max_points = None if None in sizes else max(filter(None, sizes), default=0)
@@ -402,7 +407,10 @@ def _check_function(experiment: Experiment) -> None:
         if not experiment.estimator.is_least_squares:
             raise ValueError("sweep.estimator needs problem.function")
     if settings.relative_noise and settings.n_test < 2:
-        raise ValueError("relative_noise needs test points, for the function's standard deviation")
+        raise ValueError(
+            "relative_noise needs test points, for the function's standard deviation; set n_test "
+            "to 2 or more"
+        )
 
 
 def _check_space(experiment: Experiment) -> None:
@@ -414,7 +422,8 @@ def _check_space(experiment: Experiment) -> None:
     if method.is_adaptive:
         if problem.function is None or experiment.draws_space or problem.spaces.basis:
             raise ValueError(
-                f"the method {name!r} needs a problem.function, in polynomials of its inputs"
+                f"the method {name!r} needs a problem.function, and chooses its own polynomials, "
+                "so it cannot be used with problem.basis or 'rotated_series'"
             )
         is_multiple_of_m = isinstance(settings.budget, str)
         if settings.budget is None or (is_multiple_of_m and not experiment.has_space):

@@ -63,7 +63,8 @@ class Measurements:
         room = self.experiment.spec.max_points
         if len(points) > room:
             raise ValueError(
-                f"the design has {len(points)} points, but the store has room for {room}"
+                f"the design has {len(points)} points, but the store has room for {room}; to "
+                "record points, a method must return no more than its budget or n"
             )
         padded = np.full((room, points.shape[1]), np.nan)
         padded[: len(points)] = points[np.lexsort(points.T[::-1])]
@@ -103,7 +104,7 @@ class CellKind(NamedTuple):
 
 _ANY_CELL = CellKind("any cell", lambda experiment: True)
 _WITH_GRAM_MATRIX = CellKind(
-    "a given space, which an adaptive method or a cell without a degree does not have",
+    "a given space, which is missing under learn and approximate, and without a degree",
     lambda experiment: experiment.has_space and not experiment.method.is_adaptive,
 )
 _OF_OPTIMAL_DRAWS = CellKind(

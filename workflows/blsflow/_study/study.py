@@ -21,8 +21,12 @@ from .sweep import MAX_RECORDS
 class Study:
     """A sweep of design methods and estimators over problems, repeated for many trials.
 
+    A *cell* is one combination of the swept values. Each *trial* of a cell draws a design,
+    evaluates the function there, fits a surrogate, and measures its error.
+
     The arguments are the keys of a study file, with those of its ``[problem]`` table spread out.
-    A plain callable may stand wherever a file has ``"file.py:name"``.
+    A plain callable may stand wherever a file has ``"file.py:name"``. For a key of ``[problem]``
+    that is not an argument, such as ``failed_values``, use `problems`.
 
     Parameters
     ----------
@@ -32,38 +36,41 @@ class Study:
         As for `blscore.PolynomialSpace`, with the same defaults. A built-in function has its
         usual inputs by default. `inputs` may be a `blscore.PointCloud`.
     sweep
-        A dict of ``degree``, ``method``, ``estimator``, ``noise``, ``relative_noise``,
-        ``n_test``, ``index_set``, ``anisotropy``, ``n_inputs``, the options of
+        A dict whose keys may be ``degree``, ``method``, ``estimator``, ``noise``,
+        ``relative_noise``, ``n_test``, ``index_set``, ``anisotropy``, ``n_inputs``, the options of
         `blscore.build_design`, and your own ``options``. A list becomes a dimension of the
-        results, and a single value is fixed. ``n``, ``budget`` and ``n_min`` may be arithmetic in
-        m, such as ``"2*m*log(m)"``.
+        results, and a single value is fixed. ``n``, ``budget`` and ``n_min`` may be formulas in
+        m, the dimension of the space, such as ``"2*m*log(m)"``.
     function
-        Maps (n, d) points to n values, or to (n, k) values for k outputs; or a `Program`, or the
-        name of a built-in function. By default there is none, and only Z and n are studied.
+        A callable that maps (n, d) points to n values, or to (n, k) values for k outputs. It may
+        also be a `Program`, or the name of a built-in function. By default there is none, and the
+        study measures only the designs.
     vectorized
-        True by default; False if the function takes one point, of shape (d,).
+        True by default; False if the function accepts only one point, of shape (d,).
     basis
         A function that gives the (n, m) values of your own basis. By default, polynomials.
     rcond
         For a `basis` with redundant functions, as for `blscore.FunctionSpace`; by default none.
     n_nodes
-        The nodes on which a `basis`, or polynomials under `constraints`, are orthonormalised. By
-        default, as many as the space takes by itself.
+        The number of nodes on which a `basis`, or polynomials under `constraints`, are
+        orthonormalised. By default, the space chooses.
     seed
         The source of all randomness; 0 by default.
     trials
-        The trials in each cell; with a precision, the most that a cell may take. It has no default.
+        The number of trials in each cell. With a `precision`, it is the most that a cell may have.
+        It has no default.
     methods
         Labels for methods with options of their own, such as ``{"tight": {"method":
         "s-bls", "delta": 0.5}}``; by default none.
     record
-        More to store: ``"relative_error"``, ``"max_error"``, ``"quadrature_error"``,
-        ``"best_error"``, ``"lambda_min"``, ``"lambda_max"``, ``"condition"``, ``"instability"``,
-        ``"points"``, or functions of a `Trial`; by default none.
+        More values to store for each trial; by default none. The list may hold
+        ``"relative_error"``, ``"max_error"``, ``"quadrature_error"``, ``"best_error"``,
+        ``"lambda_min"``, ``"lambda_max"``, ``"condition"``, ``"instability"``, ``"points"``, and
+        functions of a `Trial`.
     precision
         When to stop a cell, such as ``{"of": "z", "within": 0.01, "rule": "calibrated"}``.
         ``of`` may also be an event, such as ``"condition <= 3"``. With ``"relative": True``,
-        ``within`` is a share of the estimate. By default, every cell takes all its trials.
+        ``within`` is a share of the estimate. By default, every cell runs all its trials.
     description
         One line of text, for the report; by default none.
     files
@@ -71,10 +78,10 @@ class Study:
     timeout
         Seconds after which a trial is ended; by default, never.
     n_inputs
-        The dimension of a built-in function that takes any, or the number of copies of a sole
-        input. By default, it is the number of `inputs`.
+        The number of inputs of a built-in function that accepts any number. If `inputs` has only
+        one input, the number of independent copies of it. By default, the number of `inputs`.
     problems
-        Several problems by name, each a dict of the keys above that describe one, such as
+        Several problems by name, each a dict with the keys of a ``[problem]`` table, such as
         ``{"peak": {"function": "genz_gaussian", "n_inputs": 4}}``. By default there is one.
 
     Examples
@@ -174,7 +181,7 @@ class Study:
 
     @property
     def name(self) -> str:
-        """The study's name. A file that states none gives its own, without the suffix."""
+        """The study's name. For a file that states none, it is the file's name without .toml."""
         return self._checked.name
 
     @property
@@ -184,7 +191,7 @@ class Study:
 
     @property
     def trials(self) -> int:
-        """The trials in each cell; with a precision, the most that a cell may take."""
+        """The number of trials in each cell; with a precision, the most that a cell may have."""
         return self._checked.trials
 
 
@@ -200,7 +207,7 @@ def _without_none(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def replay(study: Study, trial: int, **cell: Any) -> Trial:
-    """Run one trial in this process, as a worker would, and let its exception through.
+    """Run one trial in this process, as a worker would. If the trial fails, raise its exception.
 
     Parameters
     ----------

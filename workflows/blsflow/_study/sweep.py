@@ -165,7 +165,7 @@ def problem_key(name: str) -> str:
 
 def _checked_option(key: str, name: str, value: Any) -> Any:
     if not (isinstance(name, str) and name.isidentifier()) or name.startswith("_"):
-        raise InputError(f"{key} must have the name of an argument")
+        raise InputError(f"{key} must have the name of an argument, and not start with _")
     if name in DEFAULTS:
         raise InputError(f"{key} is one of the sweep's own keys; move it to [sweep], or rename it")
     if is_taken(name, {*RESERVED_NAMES, *OPTIONAL_VARIABLES, *_RESERVED_OPTIONS}):
@@ -196,7 +196,9 @@ def check_size(swept: Mapping[str, list[Any]], trials: int, coordinates_per_tria
     """Refuse a study that is too large for one store."""
     cells = math.prod(map(len, swept.values()))
     if cells > MAX_CELLS:
-        raise InputError(f"the sweep has {cells:,} cells, above the limit of {MAX_CELLS:,}")
+        raise InputError(
+            f"the sweep has {cells:,} cells, above the limit of {MAX_CELLS:,}; split the study"
+        )
     if cells * trials > MAX_RECORDS:
         raise InputError(
             f"{cells:,} cells of {trials:,} trials are above the limit of {MAX_RECORDS:,} "

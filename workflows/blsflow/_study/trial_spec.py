@@ -1,6 +1,6 @@
 """What a study sends to its workers: its problems, design methods, estimators and statistics.
 
-An estimator makes a model from a design's values: least squares, the learner, or the user's own.
+An estimator fits a surrogate to a design's values: least squares, the learner, or the user's own.
 """
 
 from __future__ import annotations  # evaluating them would import the core
@@ -24,7 +24,7 @@ from .._problem.problem import Problem, Spaces
 from .regressors import fit_regressor
 from .settings import DEFAULTS, DESIGN_KEYS, LEAST_SQUARES, Cell
 
-Fit = Callable[..., Any]  # (space, points, values, *, weights, rng) -> a model
+Fit = Callable[..., Any]  # (space, points, values, *, weights, rng) -> a surrogate
 
 # The revision of each adaptive method, to be raised whenever a release changes the numbers that a
 # seed gives. The numbers of the other methods may never change.
@@ -46,7 +46,7 @@ class TrialSpec:
     statistics: dict[str, Code | None]  # None for a built-in one
     timeout: float | None  # seconds for one trial
     folder: Path  # of the study
-    created_at: float  # so that files which the model writes later can be told from its data
+    created_at: float  # so that files which the function writes can be told from its data
     max_points: int = 0  # the room for each design, if points are recorded
     sharing_rng: tuple[str, ...] = ()  # the statistics that share one stream, as in an older store
     index_sets: dict[str, Code] = field(default_factory=dict)  # the user's functions, by label

@@ -50,7 +50,7 @@ class TrueErrors:
         return _recorded("best_error", *integrals.projection.best_error())
 
     def quadrature_error(self, trial: Trial, predict: Callable[[Any, Floats], Floats]) -> float:
-        """Return the RMS error of the trial's fit. `predict` evaluates a model at points."""
+        """Return the RMS error of the trial's fit. `predict` evaluates a surrogate at points."""
         fit = trial.surrogate
         space = trial.design.space
         values_at: Function = functools.partial(predict, fit)
@@ -68,7 +68,7 @@ class TrueErrors:
         integrals = self._integrals(trial, space)
         error, diagnostics = integrals.quadrature.error_of(values_at)
         if experiment.has_space and space is trial.design.space:
-            # The model may lie in the space. Another rule may then put it just below the best.
+            # The fit may lie in the space. Another rule may then put it just below the best.
             best, _ = integrals.projection.best_error()
             if error < best and math.isclose(error, best, rel_tol=2 * _internal.TOLERANCE):
                 error = best

@@ -204,7 +204,7 @@ class TrialWork(Work):
         )
 
     def _note_repeated_draws(self, attempts: range) -> None:
-        """Count the watch's warnings for a whole batch: a look after each trial would be slow."""
+        """Count the watch's warnings for a whole batch: a check after each trial would be slow."""
         if given := warnings_of(self._generators.diagnostics()):
             for number in attempts:
                 by_trial = self._warnings[self._cell_list[number]]
