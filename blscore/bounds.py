@@ -1,9 +1,11 @@
 """The error bounds of Haberstich, Nouy and Perrin.
 
 Unless it says otherwise, a function returns a bound on E‖u - Qu‖², the mean *squared* error of
-the fit. `best` is ‖u - Pu‖², the squared error of the best approximation; left at 1, it makes the
-result the bound's constant. As everywhere in the package, `eta` is the failure probability of a
-whole round, which the paper writes η^M. The bounds hold for samples of at least `sample_size`.
+the fit. Here u is the function, Qu is the fit, and Pu is the best approximation in the space.
+`best` is ‖u - Pu‖². With `best` left at 1, a function returns the constant of its bound.
+
+A round is a set of M candidate samples. `eta` is the probability that no candidate of a round has
+Z ≤ δ, which the paper writes η^M. The bounds hold for samples of at least `sample_size` points.
 
 Examples
 --------
@@ -193,8 +195,8 @@ def improved(
     sup_norm
         L, a bound on √w |u|.
     m
-        A bound on c_m, the norm of the projection in that weighted sup norm. The dimension
-        always is one, and a sharper value may be given.
+        A bound on c_m, the norm of the projection in that weighted sup norm. The dimension of the
+        space is always such a bound. Give a smaller one if you know it.
     n
         The size of the sample before points were removed; 1 by default, for c-BLS.
     n_min
@@ -228,8 +230,8 @@ def improved_term(
     sup_norm
         L, a bound on √w |u|.
     m
-        A bound on c_m, the norm of the projection in that weighted sup norm. The dimension
-        always is one, and a sharper value may be given.
+        A bound on c_m, the norm of the projection in that weighted sup norm. The dimension of the
+        space is always such a bound. Give a smaller one if you know it.
     n_resamples
         M, the candidates in a round; 100 by default.
 
@@ -303,6 +305,8 @@ def conditional_projection(design: Design, values: ArrayLike) -> Surrogate:
 
 def sup_norm_constant(delta: float = DELTA) -> float:
     """Return C in ‖u - Qu‖ ≤ C min sup √w |u - v|, which holds for *any* points with Z ≤ δ.
+
+    The weight function w must give 1 / w a mean of at most 1, as the optimal weight and w = 1 do.
 
     Parameters
     ----------

@@ -133,8 +133,8 @@ class ConditionedSampling(BoostedSampling):
             raise ConditioningError(
                 f"no sample of n = {request.n} points reached delta = {request.delta} in "
                 f"{len(state.winners):,} rounds of {request.n_candidates:,}; the best had "
-                f"Z = {z:.4g}. Raise n (or leave it out, for a size that is sure to do), delta or "
-                "n_resamples, or use method 'bls' to accept the best sample found"
+                f"Z = {z:.4g}. Raise n, delta or n_resamples, or leave n out to get a size that "
+                "is large enough. To accept the best sample found, use method 'bls'"
             )
         return points
 

@@ -1,6 +1,6 @@
 """Subsampling by exchange: thin the pool, swap points until Z ≤ δ, drop a few more, and repeat.
 
-Choose it when evaluations are dear. It takes longer than the fast greedy, but in several
+Choose it when runs are expensive. It takes longer than the fast greedy, but in several
 dimensions it keeps far fewer points. Each point is a weighted row of basis values.
 
 A swap puts a row of the pool in the *slot* of a kept one. It is chosen to maximise

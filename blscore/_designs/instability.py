@@ -82,7 +82,8 @@ def instability(
     if not _is_precise(replicates, ladder):
         warn(
             f"instability stopped short of ±{_PRECISION:.0%} after {len(replicates)} replicates, "
-            'and its interval may be too narrow; a study that records "instability" can run more'
+            'and its interval may be too narrow. For more replicates, record "instability" in a '
+            "study"
         )
     if not any(replicates):
         return Estimate(0.0, 0.0, _proved_bound(basis.dim, n, delta))

@@ -47,6 +47,10 @@ def build_design(
 ) -> Design:
     """Choose where to evaluate a function that is to be approximated in `space`.
 
+    The design is stable if Z = ‖G - I‖₂ is at most `delta`, where G is the weighted Gram matrix of
+    the basis at its points. The methods that resample draw a round of candidate samples, and keep
+    the one with the least Z.
+
     Parameters
     ----------
     space
@@ -87,18 +91,19 @@ def build_design(
     search
         ``"exhaustive"``, the default, draws all M candidates, on every core.
         ``"splitting"`` takes a time that grows like log M, up to M = 10¹⁸, and gives a
-        design whose distribution is close to the winner's.
+        design whose distribution is close to that of the best of M.
     keep
         Points that are already evaluated, for ``"x-bls"`` or ``"s-bls"``; by default none.
-        They come first in the design, then as few new ones as it takes. `budget` and
-        `n_min` count them too.
+        They come first in the design, followed by as few new points as stability needs. `budget`
+        and `n_min` count the kept points too.
     rng
         A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
 
     Raises
     ------
     ConditioningError
-        If 10 rounds, and 10,000 candidates in all, bring none with Z ≤ `delta`.
+        If there is no `budget`, and no candidate has Z ≤ `delta` after at least 10 rounds and
+        10,000 candidates.
 
     Examples
     --------
@@ -129,7 +134,8 @@ def build_design(
 class DesignPlan:
     """The work of `build_design`, checked and seeded, in parts that can run anywhere.
 
-    Splitting a round changes nothing in the result.
+    A round is one search among the candidate samples. Dividing a round into parts does not change
+    the design.
 
     Parameters
     ----------

@@ -30,7 +30,7 @@ def draw_by_rejection(
     """Draw from the optimal measure, in batches, until a point is accepted.
 
     `chances` takes the optimal weights and the rows of a batch, and returns each point's
-    probability of being accepted. The size of a batch affects the time, and not the law.
+    probability of being accepted. The size of a batch affects the time, not the distribution.
     """
     for _ in range(math.ceil(_MAX_DRAWS_FACTOR * basis.dim**2 / batch_size)):
         points = basis.draw_optimal(batch_size, rng)

@@ -84,7 +84,10 @@ def subsample(
     if not budget and len(kept) == len(rows):
         z = z_of_rows(rows)
         if z > delta:
-            warn(f"no point was removed: the points have Z = {z:.3g}, above delta = {delta}")
+            warn(
+                f"no point was removed: the points have Z = {z:.3g}, above delta = {delta}. "
+                "Start from more points, or raise delta"
+            )
     return kept
 
 

@@ -5,7 +5,7 @@ the samples whose Z is above it survive, and copies of them replace the others. 
 then make the copies differ. The product of the surviving shares estimates the probability. This is
 subset simulation (Au and Beck 2001), which `splitting.py` runs on the lower tail.
 
-A pilot run fixes the ladder beforehand. Each share then belongs to a fixed event, so the product
+A pilot climb fixes the ladder beforehand. Each share then belongs to a fixed event, so the product
 is unbiased for any size of population, however many samples tie and however slowly the moves mix.
 Levels that adapt to the population need more care with ties (Bréhier, Gazeau, Goudenège, Lelièvre
 and Rousset, arXiv:1505.02674; Walter, arXiv:1507.00919).
@@ -167,7 +167,7 @@ class _TailPopulation:
         self.grams[replaced] = self.grams[parents]
 
     def mix(self, rung: Rung) -> None:
-        """Move every sample a few times, which preserves the law of samples above the level."""
+        """Move every sample a few times, which preserves the distribution above the level."""
         for _ in range(_MOVES):
             self._move(rung.level, rung.block_size)
 

@@ -62,8 +62,8 @@ def aligned_distribution(inputs: JointDistribution, other: JointDistribution) ->
     if set(other.names) != set(inputs.names):
         differing = sorted(set(other.names) ^ set(inputs.names))
         raise ValueError(
-            f"the inputs must be those of the model, but only one side has {', '.join(differing)}; "
-            "to fix an input, give it a constant"
+            "the new inputs must have the surrogate's names, but only one side has "
+            f"{', '.join(differing)}. To fix an input, keep it and give it a constant"
         )
     order = [other.names.index(name) for name in inputs.names]
     marginals = []
@@ -71,14 +71,14 @@ def aligned_distribution(inputs: JointDistribution, other: JointDistribution) ->
         marginal = other.marginals[k]
         assert marginal.plain is not None
         spelling = to_spelling(marginal.plain)
-        if not spelling.get("log"):  # so that the model's own choice stands
+        if not spelling.get("log"):  # so that the surrogate's own choice stands
             spelling = {key: value for key, value in spelling.items() if key != "log"}
         parsed = _read_change(GivenInput(name, name, spelling), old.labels)
         marginals.append(marginal if other.is_correlated(k) else _marginal_like(old, parsed))
     if order != sorted(order) and any(each.text is None for each in other.constraints):
         raise ValueError(
-            "a constraint that is a function takes the inputs by their order, so list them as the "
-            f"model does: {', '.join(inputs.names)}"
+            "a constraint that is a function gets the inputs by position, so list them in the "
+            f"surrogate's order: {', '.join(inputs.names)}"
         )
     correlation = None if other.correlation is None else other.correlation[np.ix_(order, order)]
     declared = JointDistribution(inputs.names, marginals, correlation)

@@ -29,8 +29,8 @@ _MOST_ROWS = 20_000  # a longer table is thinned for that test
 # the parts of a mixture being written with two decimals.
 _FLAT_VARIANCE = 5e-3
 _CLOUD_ADVICE = (
-    "Designs and moments will take in combinations that no row has. To keep to the rows, give the "
-    "table as a PointCloud (in a file, problem.points)"
+    "Designs and moments will include combinations of values that no row has. To use only the "
+    "rows, give the table as a PointCloud (in a file, problem.points)"
 )
 # NumPy's generators take a scale or a sigma where scipy takes a location.
 _SCALE_IN_NUMPY = {
@@ -117,14 +117,14 @@ def _location_message(parsed: ParsedInput) -> str | None:
     if kind == "uniform" and parameters.get("scale") == -loc:
         return (
             f"the input {parsed.given.name} runs from {loc:g} to 0, since stats.uniform takes a "
-            f'start and a width. For a range, write {{"low": {loc:g}, "high": {-loc:g}}}; if this '
-            "is meant, name loc= and scale="
+            f'start and a width. For a range, write {{"low": {loc:g}, "high": {-loc:g}}}. To keep '
+            "the input as it is, pass loc= and scale= by name"
         )
     if kind in _SCALE_IN_NUMPY and "scale" not in parameters:
         return (
             f"the input {parsed.given.name} is shifted by {loc:g}, since the last argument of "
-            f"stats.{kind} here is a location. NumPy's meaning is {_SCALE_IN_NUMPY[kind]}; if the "
-            "shift is meant, name it as loc="
+            f"stats.{kind} here is a location. For NumPy's meaning, write "
+            f"{_SCALE_IN_NUMPY[kind]}. To keep the shift, pass it as loc="
         )
     return None
 
@@ -142,8 +142,8 @@ def _decades_message(parsed: ParsedInput, in_file: bool) -> str | None:
     advice = "add log = true to it" if in_file else f'give it as {{"{key}": ..., "log": True}}'
     return (
         f"the input {parsed.given.name} spans {decades:.0f} decades, and polynomials in it cannot "
-        f"tell its small values apart. For polynomials in its logarithm, {advice}; with false "
-        "instead, this warning goes"
+        f"tell its small values apart. For polynomials in its logarithm, {advice}. To keep "
+        "polynomials in the input itself, set log to false"
     )
 
 

@@ -81,12 +81,12 @@ class Domain(ABC):
         """Make the error for a domain that these `trials` hardly or never reach."""
         unmet = [each for each in self.constraints if not self.meets(each, trials).any()]
         if unmet and len(self.constraints) > 1:
-            finding += f", and {unmet[0].describe()} is the first to hold nowhere by itself"
+            finding += f". The constraint {unmet[0].describe()} holds nowhere, even by itself"
         return bad_value(
             "constraints",
-            f"{finding}. Check them, and narrow the inputs' ranges to where they hold. For an "
-            "equality such as a + b + c == 1, or for so thin a domain, list its points in a "
-            "PointCloud (in a file, problem.points)",
+            f"{finding}. Check the constraints, and narrow the inputs' ranges to where they hold. "
+            "For an equality such as a + b + c == 1, or a very thin domain, list the possible "
+            "points in a PointCloud (in a file, problem.points)",
         )
 
 
@@ -135,7 +135,11 @@ class Region(Domain):
         n_found = len(found[0])
         while n_found < n:
             if len(found) * batch_size > 100 * (n_found + 1) / self.probability + _PILOT_TRIALS:
-                raise bad_value("constraints", "must give the same answer in every call")
+                raise bad_value(
+                    "constraints",
+                    "hold at far fewer points than they did at first; each must give the same "
+                    "answer for a point in every call",
+                )
             found.append(next_inside(batch_size))
             n_found += len(found[-1])
         return np.concatenate(found)[:n]

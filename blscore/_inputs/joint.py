@@ -491,7 +491,10 @@ def _checked_correlation(matrix: Floats, d: int) -> Floats | None:
         raise ValueError(rule)
     least = np.linalg.eigvalsh(matrix)[0]
     if least < 1e-8:
-        raise ValueError(f"correlation must be positive definite, but has eigenvalue {least:.3g}")
+        raise ValueError(
+            f"correlation must be positive definite, but has eigenvalue {least:.3g}; look for "
+            "pairs that contradict each other, or that are at or beyond ±1"
+        )
     return _arguments.read_only((matrix + matrix.T) / 2) if np.count_nonzero(matrix) > d else None
 
 

@@ -281,7 +281,7 @@ def _read_values(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
     total = sum(probabilities)
     is_one_each = len(set(values)) == len(values) == len(probabilities)
     if not is_one_each or min(probabilities) < 0 or abs(total - 1) > 1e-6:
-        raise ValueError(f"{key} needs distinct values, and a probability for each; they sum to 1")
+        raise ValueError(f"{key} needs distinct values, with one probability each, summing to 1")
     if abs(total - 1) >= 1e-12:
         probabilities = [probability / total for probability in probabilities]
     return {"values": values, "probabilities": probabilities}

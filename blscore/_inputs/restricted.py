@@ -279,7 +279,11 @@ def joint_distribution(
     elif correlation is None:
         declared = _box_around(cloud)
     else:
-        raise bad_value("correlation", "has no meaning for a PointCloud, whose rows hold their own")
+        raise bad_value(
+            "correlation",
+            "has no meaning for a PointCloud, whose rows already tie the inputs together; leave "
+            "it out",
+        )
     return constrained(declared, constraints, cloud)
 
 
@@ -307,7 +311,7 @@ def constrained(
 
 
 def unsavable_diagnostics(constraints: tuple[Constraint, ...]) -> list[Diagnostic]:
-    """Report a constraint that no saved model can hold."""
+    """Report a constraint that no saved surrogate can hold."""
     functions = [each for each in constraints if each.text is None]
     if not functions:
         return []

@@ -103,8 +103,8 @@ def _pop_log(key: str, table: dict[str, Any]) -> bool | None:
     log = _arguments.boolean(f"{key}.log", table.pop("log"))
     if log and table.keys() == {"low", "high"}:
         raise ValueError(
-            f'{key} needs distribution = "loguniform" or "uniform": log = true changes the '
-            "polynomials, and not the law"
+            f'{key} needs distribution = "loguniform" or "uniform", since log = true changes only '
+            "the polynomials and does not choose the distribution"
         )
     if log and "labels" in table:
         raise ValueError(f"{key} has labels, which have no logarithm; leave log out")

@@ -1,1 +1,1 @@
-"""`learn` and `approximate`: choosing the model and the next points from the runs so far."""
+"""`learn` and `approximate`: choosing the surrogate and the next points from the runs so far."""

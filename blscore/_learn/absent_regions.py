@@ -84,12 +84,13 @@ class AbsentRegions(NamedTuple):
             other_names = listed_results([runs.output_name(k) for k in others])
             message += f". Other regions give no value of {other_names}"
         message += (
-            ". The surrogate extrapolates such a result there, so its error is a guess, and its "
-            "moments and indices may mean little, however many runs are added"
+            ". The surrogate extrapolates a result where it is absent, so its error is a guess, "
+            "and its moments and indices may mean little. More runs will not help; narrow the "
+            "inputs to where the result exists"
         )
         at_runs = errors_at_runs[self.outputs].max()
         if math.isfinite(at_runs):
-            message += f". Where runs give it, its error is {at_runs:.2g} of the standard deviation"
+            message += f". Where it exists, its error is {at_runs:.2g} of the standard deviation"
         return Diagnostic("absent_region", message)
 
 

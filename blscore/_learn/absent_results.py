@@ -1,7 +1,7 @@
 """Results that are absent from some runs: which have enough runs, and what is said of the others.
 
-A *partial* run has succeeded, but lacks some results, which are NaN in its row. A campaign's driver
-imports this module, so importing it must not load SciPy or numba.
+A *partial* run has succeeded, but lacks some results, which are NaN in its row. The driver of
+`bls learn` imports this module, so importing it must not load SciPy or numba.
 """
 
 from collections.abc import Sequence
@@ -24,13 +24,13 @@ def run_counts(values: Floats) -> Ints:
 
 
 def has_enough_runs(values: Floats) -> Mask:
-    """Mark the results that can be modelled. The commonest always can."""
+    """Mark the results that can be fitted. The commonest always can."""
     counts = run_counts(values)
     return counts >= min(_MIN_RUNS, counts.max(initial=0))
 
 
 def is_rare(values: Floats) -> Mask:
-    """Mark the results that so few runs have that a campaign does not go on for their sake."""
+    """Mark the results that so few runs have that `bls learn` does not go on for their sake."""
     counts = run_counts(values)
     return counts < _RARE_SHARE * counts.max(initial=0)
 
@@ -52,9 +52,9 @@ def gap_diagnostics(values: Floats, names: Sequence[str]) -> list[Diagnostic]:
     descriptions = [f"{names[k]} (in {counts[k]:,} of {len(values):,})" for k in with_gaps]
     listed = listed_results(descriptions)
     message = (
-        f"some runs lack a result, which is fitted on the runs that have it: {listed}. If it is "
-        "absent from a region, and not at random, it is extrapolated there, and its error and "
-        "intervals may be too small"
+        f"some runs lack a result, which is fitted on the runs that have it: {listed}. Check "
+        "whether the runs without it lie in one region. If so, the surrogate extrapolates there, "
+        "and the result's error and intervals may be too small"
     )
     return [Diagnostic("absent_results", message)]
 

@@ -239,7 +239,7 @@ class ActiveLearner:
         return is_hopeless or (allowance == math.inf and self._has_stalled())
 
     def choose(self, count: int, pending: Floats) -> Floats:
-        """Return up to `count` new points: beside outliers, far from all runs, then the model's."""
+        """Return up to `count` new points: beside outliers, far from all runs, then by variance."""
         model = self._current_state().model
         runs = self.runs
         failures = runs.failure_map()
@@ -307,7 +307,7 @@ class ActiveLearner:
         return runs.unseen(probes[is_wanted], pending)
 
     def _distant_points(self, pending: Floats, count: int, failures: FailureMap) -> Floats:
-        """Return points far from all runs, for where a model's variance is no guide.
+        """Return points far from all runs, for where a regressor's variance is no guide.
 
         They are all of `count` if the fit is exact, and half if the runs leave gaps or crowd.
         """
@@ -419,8 +419,9 @@ def _check_bounds(bounds: Floats, table: Floats, n_old: int) -> list[Diagnostic]
         return []
     message = (
         f"values lie outside output_bounds in {is_outside.any(axis=1).sum():,} of "
-        f"{len(table):,} runs, such as {table[is_outside][0]:.6g}. They are not clipped, but "
-        "no prediction leaves the bounds"
+        f"{len(table):,} runs, such as {table[is_outside][0]:.6g}. These values are fitted "
+        "as they are, but predictions stay within the bounds. If the values are right, widen the "
+        "bounds"
     )
     return [Diagnostic("values_outside_bounds", message)]
 
@@ -556,8 +557,8 @@ def _describe_both_errors(model: MultiOutputModel, errors: Floats, variance: Flo
     overall = np.max(errors / np.maximum(np.sqrt(variance), 1e-8 * model.output_stds))
     return (
         f". At points like those of the runs, the error is {at_runs:.2g} of the standard "
-        "deviation, by runs that were held back. Over all the declared inputs it is put at "
-        f"{overall:.2g}, and that is the figure reported"
+        "deviation. Over all the declared inputs it is estimated at "
+        f"{overall:.2g}, which is the error that is reported"
     )
 
 
@@ -575,8 +576,9 @@ def _outlier_diagnostic(runs: Runs, rows: Ints, predictor: Predictor, stds: Floa
     if len(rows) > _MAX_NAMED_OUTLIERS:
         parts.append(f"and {len(rows) - _MAX_NAMED_OUTLIERS} more")
     message = (
-        f"set aside as an outlier, since no run nearby bears it out: {'; '.join(parts)}. If such a "
-        "value is real, the surrogate misses a peak: add a run close to it, and both will count"
+        f"set aside as an outlier, since no nearby run supports its value: {'; '.join(parts)}. If "
+        "the value is real, the surrogate misses a peak. Add a run close to it; if the two agree, "
+        "both are fitted"
     )
     return Diagnostic("outliers", message)
 
@@ -608,7 +610,7 @@ def _describe_heavy_tail(runs: Runs, model: MultiOutputModel, predictor: Predict
     return (
         f"{n_tail[k]} of the {n_runs[k]:,} runs carry {shares[k]:.0%} of the variance{of_output}. "
         "A peak may be higher than any run has shown, and then the error and the variance are far "
-        "above their estimates"
+        "above their estimates. Add runs near the extreme values to check"
     )
 
 

@@ -2,7 +2,7 @@
 
 A design is *stable* for a space if it has Z ≤ delta. The space that chooses the points always
 grows, since a function can hide its detail at any degree. It takes the functions that a learned
-model expects most of, and each step adds the few points that make it stable. The fit uses only as
+fit expects most of, and each step adds the few points that make it stable. The fit uses only as
 many of its leading functions as help. With the same weights, a part of a space has no larger Z than
 the whole.
 """
@@ -83,8 +83,8 @@ def approximate(
     ----------
     f
         Maps (n, d) points to (n,) or (n, k) values. NaN marks a failed run, which is
-        replaced by one elsewhere. If it raises, the exception gets an attribute ``known``,
-        with which to resume. It may take an ``rng``, as for `learn`.
+        replaced by one elsewhere. If `f` raises, the exception gets an attribute ``known``;
+        pass it as `known` to resume. `f` may have a parameter ``rng``, as for `learn`.
     inputs, correlation, constraints, tolerance, budget, known
         As for `learn`, with the same defaults: give `tolerance`, `budget`, or both.
     delta
@@ -158,8 +158,9 @@ class AdaptiveLeastSquares:
         if self.surrogate is None or self.surrogate.z <= self._delta:
             return []
         message = (
-            f"no stable design was found where f works: this is the best linear fit so far, with "
-            f"Z = {self.surrogate.z:.3g}, and it may be far off; narrow the inputs to where f works"
+            "no stable design was found among the points where f works. The surrogate is only a "
+            f"linear fit, with Z = {self.surrogate.z:.3g}, and may be far off. Narrow the inputs "
+            "to where f works"
         )
         return [Diagnostic("no_stable_design", message)]
 
@@ -271,7 +272,7 @@ class AdaptiveLeastSquares:
         return weights @ np.square(residuals) / len(rows) / floored_variance(surrogate)
 
     def _rank_functions(self) -> int:
-        """Sort the functions by what a learned model expects of them, and count the promising."""
+        """Sort the functions by what a learned fit expects of them, and count the promising."""
         runs = self._runs
         if self._n_ranking_runs >= _MAX_RANKING_RUNS:
             return len(self._indices)
@@ -305,8 +306,8 @@ class AdaptiveLeastSquares:
             return points
         if not len(self._runs):
             raise ValueError(
-                f"budget must allow a linear fit, which takes {len(self._linear)} points or a few "
-                "more"
+                f"budget must allow a linear fit, which needs {len(self._linear)} runs and "
+                "perhaps a few more"
             )
         return pool.points[: int(min(allowance, len(self._linear)))]
 

@@ -1,6 +1,6 @@
 """What a table of runs cannot show, judged from its points alone.
 
-A model's error is estimated on runs that were held back, and those lie where the others do. So it
+A surrogate's error is estimated on held-back runs, which lie where the other runs do. The estimate
 says nothing of a *gap*: a part of the inputs' distribution, or an effect, that no run shows. A
 *mass* is a probability under the inputs' distribution.
 """
@@ -34,14 +34,15 @@ _MAX_NAMED = 4
 
 _UNCOVERED = "the runs do not cover {}. The surrogate extrapolates there"
 _COARSE = (
-    "the runs have inputs at only a few values ({}), and cannot show what happens between those; "
-    "if an input takes no others, declare it by its values"
+    "the runs have some inputs at only a few values ({}), and cannot show what happens between "
+    "those values. If an input can have no other values, declare it with a list of its values"
 )
 _DEPENDENT = "in these runs, some inputs follow from others, or nearly so: {}"
 _NEVER_TOGETHER = "no run varies {}, so the runs cannot show how these act together"
 _CONSEQUENCE = (
-    ". So however well the runs are fitted, the error is a guess, and moments and indices over the "
-    "declared inputs may mean little"
+    ". Even if the runs are fitted well, the error is a guess, and moments and indices over the "
+    "declared inputs may mean little. Add the missing runs, or change the declared inputs to "
+    "match the runs"
 )
 
 
@@ -154,8 +155,8 @@ def _uncovered_parts(column: _InputColumn, d: int) -> dict[str, float]:
     if max(gaps[0], gaps[-1]) > max(min_end_mass, 0.98):
         low, high = np.quantile(quantiles, [0.01, 0.99])
         return {
-            f"{name} from {low:.4g} to {high:.4g}, where 98% of its probability lies (they have "
-            f"{levels[0]:.4g} to {levels[-1]:.4g}: are its units those of its distribution?)": 1.0
+            f"{name} from {low:.4g} to {high:.4g}, where 98% of its probability lies (the runs "
+            f"have {levels[0]:.4g} to {levels[-1]:.4g}; check the units)": 1.0
         }
     ends = {f"below {levels[0]:.4g}": gaps[0], f"above {levels[-1]:.4g}": gaps[-1]}
     parts = {where: mass for where, mass in ends.items() if mass > min_end_mass}

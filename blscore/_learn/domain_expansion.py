@@ -9,13 +9,13 @@ from .._surrogate.least_squares import solve
 from .._surrogate.predictor import LinearCombination, Predictor
 
 _CONSTRAINED_TERMS = 100  # at most. Orthonormalising them takes a second
-_NODES = 2**16  # which a saved model holds
+_NODES = 2**16  # which a saved surrogate holds
 _MOST_TERMS = 500  # in all inputs
 _POINTS_PER_TERM = 10
 
 
 def learner_dictionary(inputs: JointDistribution) -> Dictionary:
-    """Return the one dictionary in which the learner draws candidates and expands its models."""
+    """Return the one dictionary in which the learner draws candidates and expands its fits."""
     return dictionary_of(inputs, _CONSTRAINED_TERMS, _NODES)
 
 

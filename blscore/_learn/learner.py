@@ -21,22 +21,24 @@ Bounds = tuple[ArrayLike | None, ArrayLike | None]
 
 
 class Learner:
-    """Asks for the points that should help most, and fits whatever runs it is told of.
+    """Proposes the points that should help most, and fits the runs that you give it.
 
-    It learns from the runs how the coefficients of a large polynomial basis decay, and mixes that
-    fit with Gaussian processes. So it needs no degree, and works from fewer runs than it has terms.
-    It has no certificate: see `error`.
+    A run is one evaluation of your function at one point. The learner finds from the runs how the
+    coefficients of a large polynomial basis decay, and mixes that fit with Gaussian processes. It
+    needs no degree, and can work with fewer runs than basis functions. Its `error` is an estimate,
+    not a bound.
 
     Parameters
     ----------
     inputs, correlation, constraints
         As for `PolynomialSpace`; by default the inputs are independent, and unconstrained.
     output_bounds
-        A pair, (low, high), that no prediction or quantile leaves. Each end is None, a number, or
-        one for each output, in their order or by name. By default there are none.
+        A pair, (low, high), within which all predictions and quantiles stay. Each end is None, a
+        number, or one number for each output, in their order or by name. By default there are none.
     limits
-        Limits on the outputs, as for `Surrogate.exceedance`. Most runs then go where they sharpen
-        the chance of breaking one, and the fit elsewhere is less good. By default there are none.
+        Limits on the outputs, as for `Surrogate.exceedance`. Most runs then go where they improve
+        the estimated probability of breaking a limit, and the fit elsewhere is less accurate. By
+        default there are none.
     rng
         A seed or a ``numpy.random.Generator``. By default, each call draws afresh.
 
@@ -72,9 +74,9 @@ class Learner:
         return f"<Learner: {runs}, {len(self._learner.pending)} asked for and not yet told>"
 
     def ask(self, n: int = 1) -> Floats:
-        """Return (n, d) new points, which allow for those asked for before and not yet told.
+        """Return (n, d) new points, chosen to complement any whose values are still awaited.
 
-        There are fewer only if the inputs are discrete, and few of their values are left.
+        Fewer than n come back only if the inputs are discrete, and few combinations are left.
 
         Parameters
         ----------
@@ -118,7 +120,8 @@ class Learner:
     def surrogate(self) -> Surrogate:
         """The fit to all runs so far.
 
-        Its `z` is infinite, and its `loo_error` is `error`, unscaled.
+        Its `z` is infinite, since it has no certificate. Its `loo_error` is the estimated RMS error
+        in the output's own units.
         """
         surrogate = self._learner.surrogate
         warn_of(self._learner.pop_diagnostics())
@@ -131,10 +134,11 @@ class Learner:
 
     @property
     def error(self) -> float:
-        """The estimate of the RMS error over the standard deviation, with any noise in the values.
+        """The estimated RMS error, with any noise, divided by the output's standard deviation.
 
-        It rests on how well runs were predicted before they were fitted, and allows for parts of
-        the inputs' distribution that they leave out. Of several outputs, it is the largest.
+        The estimate comes from how well runs were predicted before they were fitted. It is raised
+        if the runs leave part of the inputs' distribution uncovered. With several outputs, it is
+        the largest of their errors.
         """
         self._warn_of_caveats()
         error = self._learner.error
@@ -143,7 +147,7 @@ class Learner:
 
     @property
     def outliers(self) -> Ints:
-        """The rows of `points` that the fit has set aside, since no run nearby bears them out."""
+        """The rows of `points` that the fit leaves out, since no nearby run supports them."""
         outliers = self._learner.outliers
         warn_of(self._learner.pop_diagnostics())
         return _arguments.read_only(outliers)
@@ -186,34 +190,37 @@ def learn(
     progress: bool | None = None,
     rng: Seed = None,
 ) -> Approximation:
-    """Approximate `f` with the least error for the evaluations spent: the loop around a `Learner`.
+    """Fit a surrogate of `f` from few runs, at points that a `Learner` chooses.
+
+    A run is one evaluation of `f` at one point.
 
     Parameters
     ----------
     f
         Maps (n, d) points to (n,) or (n, k) values. NaN marks a failed run, and regions
-        that keep failing are avoided. If it raises, or at Ctrl-C, the exception gets an
-        attribute ``known``, with which to resume. If it has a parameter ``rng`` without a
-        default, each call gets a generator of its own.
+        that keep failing are avoided. If `f` raises, or at Ctrl-C, the exception gets an
+        attribute ``known``; pass it as `known` to resume. If `f` has a parameter ``rng`` without
+        a default, each call gets a generator of its own.
     inputs, correlation, constraints
         As for `PolynomialSpace`; by default the inputs are independent, and unconstrained.
     budget
-        Evaluate at most this many new points; without a tolerance, exactly this many. By
-        default there is no limit.
+        The most runs to make, not counting those in `known`. Without a tolerance, the whole budget
+        is spent. By default there is no budget, and the loop stops at about 2,000 runs.
     tolerance
-        Stop once the RMS error is this share of the standard deviation, by the estimate and
-        then on at least 64 fresh points. By default there is none; give this, `budget`, or
-        both.
+        Stop once the RMS error is at most this share of the standard deviation, first by the
+        estimate and then on at least 64 fresh points. By default there is none. Give `tolerance`,
+        `budget`, or both.
     known
-        A pair of points and values that were evaluated before; by default none.
+        Earlier runs, as a pair (points, values); by default none.
     batch
         The points in one call of `f`. By default, a quarter of the runs so far.
     output_bounds
-        A pair, (low, high), that no prediction or quantile leaves. Each end is None, a number, or
-        one for each output, in their order or by name. By default there are none.
+        A pair, (low, high), within which all predictions and quantiles stay. Each end is None, a
+        number, or one number for each output, in their order or by name. By default there are none.
     limits
-        Limits on the outputs, as for `Surrogate.exceedance`. Most runs then go where they sharpen
-        the chance of breaking one, and the fit elsewhere is less good. By default there are none.
+        Limits on the outputs, as for `Surrogate.exceedance`. Most runs then go where they improve
+        the estimated probability of breaking a limit, and the fit elsewhere is less accurate. By
+        default there are none.
     vectorized
         True by default; False if `f` takes one point, of shape (d,).
     progress

@@ -4,7 +4,7 @@ AK-MCS (Echard, Gayton and Lemaire 2011) runs the one point whose side of the li
 Here each point is the one that most lowers the error over all unsure points, weighted by their
 probability, and the points of a batch allow for each other.
 
-A model can be sure, and wrong, about a region where no run has been. So some runs go as far out as
+A fit can be sure, and wrong, about a region where no run has been. So some runs go as far out as
 the likeliest breaks are, in whichever directions are furthest from all runs.
 """
 
@@ -31,7 +31,7 @@ _MOST_PENDING = 200
 def limit_points(
     state: LimitState, runs: Runs, pending: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Return up to `count` new points. There are fewer if the model is sure enough."""
+    """Return up to `count` new points. There are fewer if the surrogate is sure enough."""
     if not state.can_break:
         return pending[:0]
     sample = state.sample(runs.inputs, _SIZES, rng)

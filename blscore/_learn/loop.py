@@ -2,7 +2,7 @@
 
 The loop asks a *strategy* for points, evaluates the user's function there, and tests the tolerance.
 It warns of the strategy's diagnostics before it evaluates more points, since those may be costly.
-The *allowance* is the number of evaluations left in the budget.
+The *allowance* is the number of runs left in the budget.
 """
 
 import functools
@@ -32,27 +32,27 @@ from .tolerance import (
     shortfall_diagnostic,
 )
 
-_FIRST_REPORT_SECONDS = 2.0  # so that a quick run stays silent
+_FIRST_REPORT_SECONDS = 2.0  # so that a quick call stays silent
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """What `learn` and `approximate` return. Calling it calls the surrogate.
+    """What `learn` and `approximate` return. Call it on points to get the surrogate's predictions.
 
     Attributes
     ----------
     surrogate
-        The last fit. From `approximate`, its points have Z ≤ delta, unless a warning said
-        otherwise.
+        The last fit. The points of a fit from `approximate` have Z ≤ delta, unless there was a
+        warning.
     points, values
-        Every evaluation. A failed one has NaN values.
+        The point and the values of every run. A failed run has NaN values.
     error
-        The estimate of the RMS error, relative to the standard deviation; the largest over the
-        outputs. It includes any noise in the values.
+        The estimated RMS error, divided by the output's standard deviation. It includes any noise
+        in the values. With several outputs, it is the largest of their errors.
     converged
         Whether the tolerance was met, and then confirmed on at least 64 fresh points.
     outliers
-        The rows of `points` that the fit set aside. `approximate` has none.
+        The rows of `points` that the fit left out as outliers. `approximate` finds none.
 
     Examples
     --------
@@ -125,7 +125,7 @@ class AdaptiveLoop:
         rng: np.random.Generator,
     ) -> None:
         if tolerance is None and budget is None:
-            raise ValueError("tolerance or budget must be given, or there is no place to stop")
+            raise ValueError("tolerance or budget must be given, to say when to stop")
         self._evaluator = evaluator
         self._runs = evaluator.runs
         self._rng = rng
@@ -151,7 +151,10 @@ class AdaptiveLoop:
                 )
         except BaseException as failure:
             failure.known = runs.points, runs.values  # type: ignore[attr-defined]
-            failure.add_note("The evaluations so far are in this exception's attribute `known`.")
+            failure.add_note(
+                "The runs so far are in this exception's attribute `known`. "
+                "To resume, pass it as known=."
+            )
             raise
         error = final_error(strategy.error, confirmed_error)
         warn_of(strategy.pop_diagnostics())
@@ -293,13 +296,14 @@ class Evaluator:
         if values.shape[:1] != (n,):
             raise ValueError(
                 f"values must have shape ({n},) or ({n}, k), got {values.shape}: f is given {n} "
-                "points at once, with input k in x[:, k]; if it takes one, pass vectorized=False"
+                "points at once, with input k in x[:, k]. If f takes one point at a time, pass "
+                "vectorized=False"
             )
         return result if _arguments.output_names(result) else values
 
 
 class _ProgressLines:
-    """Prints the number of evaluations and the `error` on stderr, at growing intervals."""
+    """Prints the number of runs and the `error` on stderr, at growing intervals."""
 
     def __init__(self, progress: bool | None, budget: float) -> None:
         is_watched = sys.stderr is not None and (
@@ -320,12 +324,12 @@ class _ProgressLines:
             return
         self._due = elapsed + min(max(1, elapsed / 10), 600)
         self._has_printed = True
-        spent = f"{self._n_spent:,}{self._of_budget} evaluations"
+        spent = f"{self._n_spent:,}{self._of_budget} runs"
         estimate = f", error about {self.error:.2g}" if math.isfinite(self.error) else ""
         print(f"{spent}{estimate}, {elapsed:.0f} s", file=sys.stderr, flush=True)
 
     def finish(self, error: float) -> None:
-        """Print the last line, unless the whole run was too quick for any."""
+        """Print the last line, unless the whole loop was too quick for any."""
         self.error = error
         if self._has_printed:
             self._due = 0.0

@@ -263,13 +263,15 @@ def tell_repeats_from_copies(points: Floats, values: Floats) -> tuple[Mask, list
     n_repeats = np.count_nonzero(is_kept) - len(counts)
     clauses = []
     if n_copies:
-        why = f"every row is there {times} times over" if is_random else "they equal earlier ones"
+        why = "an earlier row has the same point and values"
+        if is_random:
+            why = f"every row is there {times} times over"
         taken = counted(n_copies, "row", "is taken for a copy", "are taken for copies")
         clauses.append(f"{taken}, and left out, since {why}")
     if n_repeats:
         singular = "that equals an earlier one is taken for a repeat"
         taken = counted(n_repeats, "row", singular, "that equal earlier ones are taken for repeats")
-        clauses.append(f"{taken} of a random output, since other runs at one point differ")
+        clauses.append(f"{taken} of a random output, since values at the same point can differ")
     return is_kept, [Diagnostic("equal_rows", "; and ".join(clauses))]
 
 

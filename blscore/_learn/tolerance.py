@@ -1,10 +1,10 @@
-"""The rules by which `learn`, `approximate` and a campaign confirm a tolerance.
+"""The rules by which `learn`, `approximate` and `bls learn` confirm a tolerance.
 
 A *test* tries one fixed surrogate on fresh Sobol' points of the inputs' distribution. Errors are
 RMS errors over the standard deviation. The *allowance* is the number of runs left in the budget.
 Each output is judged on the runs that have it.
 
-A campaign's driver imports this module, so importing it must not load SciPy or numba.
+The driver of `bls learn` imports this module, so importing it must not load SciPy or numba.
 """
 
 import math
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _TEST_RUNS = 64  # so a region with 5% of the probability is missed at most 4% of the time
 _FIRST_BATCH = 16  # runs, which are enough to refute most surrogates that miss the tolerance
-_RETEST_GROWTH = 1.25  # the factor by which a campaign's runs grow between two tests
+_RETEST_GROWTH = 1.25  # the factor by which the runs of `bls learn` grow between two tests
 
 
 class ToleranceTest(NamedTuple):
@@ -103,7 +103,7 @@ def is_test_due(estimate: float, tolerance: float, allowance: float, *, has_stal
 
 
 def is_retest_due(n_runs: int, baseline: int) -> bool:
-    """Whether a campaign has made enough runs since its last test to start another."""
+    """Whether `bls learn` has made enough runs since its last test to start another."""
     return n_runs >= _RETEST_GROWTH * baseline
 
 
@@ -126,16 +126,21 @@ def shortfall_diagnostic(
     tolerance: float, error: float, n_runs: int, allowance: float, n_passed: int
 ) -> Diagnostic:
     """Say why a tolerance was not confirmed. `n_passed` comes from a test's `Verdict`."""
-    estimate = f"the estimate is {error:.2g}, after {counted(n_runs, 'evaluation')}"
+    estimate = f"the estimated error is {error:.2g}, after {counted(n_runs, 'run')}"
     if error <= tolerance and not allowance:
         message = (
-            f"tolerance {tolerance} was not reached for certain: {estimate}, but the budget left "
-            f"{n_passed} fresh points to test that, and it takes {_TEST_RUNS} or more"
+            f"tolerance {tolerance} was not reached for certain: {estimate}. Confirming it needs "
+            f"at least {_TEST_RUNS} fresh points, and the budget left {n_passed}; raise the budget"
         )
     else:
         message = f"tolerance {tolerance} was not reached: {estimate}"
     if allowance:
-        message += "; growth has stopped, as it does for noise, a jump or a kink"
+        message += (
+            ". No more runs are added, as happens when noise, a jump or a kink keeps the error "
+            "from falling. Raise the tolerance, or give a budget alone to go on"
+        )
+    elif error > tolerance:
+        message += "; raise the budget or the tolerance"
     return Diagnostic("tolerance_not_reached", message)
 
 

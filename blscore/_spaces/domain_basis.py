@@ -5,7 +5,7 @@ constrained inputs, which is orthonormal on nodes, times a product of the free i
 polynomials. The nodes then have few dimensions, and all that concerns a free input stays exact.
 
 A multi-index has a *constrained* and a *free* half. The constrained halves that go with one free
-half span a set of polynomials. Each such set is the first functions of some *part*: a run of
+half span a set of polynomials. Each such set is the first functions of some *part*: a result of
 `ArnoldiProcess`. For a total degree, one part serves them all.
 """
 
@@ -235,8 +235,9 @@ def _require_downward_closed(inputs: RestrictedDistribution, halves: Ints) -> No
             if any((*index[:k], other, *index[k + 1 :]) not in members for other in needed):
                 raise bad_value(
                     "index_set",
-                    f"must be downward closed {inputs.describe_domain()}: with each row it needs "
-                    f"those of lower degree in {box.names[k]}, and all contrasts of a label",
+                    f"must be downward closed {inputs.describe_domain()}: with each row, it must "
+                    f"have the rows of lower degree in {box.names[k]}, and all contrasts of an "
+                    "input with labels",
                 )
 
 
@@ -245,11 +246,14 @@ def _diagnostics(basis: DomainBasis, n_asked: int) -> list[Diagnostic]:
     is_finite = inputs.domain.size < np.inf
     diagnostics = []
     if basis.dim < n_asked:
-        cause = "the others depend on these there, exactly or to within rounding"
+        cause = "the others are combinations of these there, exactly or to within rounding"
         if inputs.cloud is not None:
-            cause += ", as they do on a curve, a surface or a few points"
+            cause += ", as happens on a curve, a surface or a few points"
         if not is_finite and inputs.domain.box.is_continuous.all():
-            cause = "the others are lost to rounding there. A total degree reaches furthest"
+            cause = (
+                "the others are lost to rounding. Lower the degree, or use a total degree, which "
+                "is the most stable index_set"
+            )
         message = (
             f"m is reduced from {n_asked:,} to {basis.dim:,} polynomials "
             f"{inputs.describe_domain()}: {cause}"
@@ -258,9 +262,10 @@ def _diagnostics(basis: DomainBasis, n_asked: int) -> list[Diagnostic]:
     thinness = min((part.functions.thinness for part in basis.parts), default=1.0)
     if inputs.cloud is not None and thinness < _THIN:
         message = (
-            f"the cloud lies within {thinness:.1g} of its size from a surface, but not on it, so m "
-            "is not reduced for that. If its rows were only rounded, give them seven digits or "
-            "more, or leave out a column that follows from the others"
+            f"the cloud lies close to a surface, within {thinness:.1g} of its size, but not on it, "
+            "so the space keeps polynomials that are nearly redundant. If the rows were only "
+            "rounded, give them seven digits or more, or leave out a column that follows from the "
+            "others"
         )
         diagnostics.append(Diagnostic("nearly_flat_cloud", message))
     advice = "lower the degree" if is_finite else "raise n_nodes, or lower the degree"

@@ -29,10 +29,10 @@ _RCOND_ADVICE = "; to keep only their numerical span, give rcond, such as 1e-10"
 class FunctionSpace(Space):
     """The span of any functions, orthonormalised for the inputs.
 
-    The inputs' distribution is replaced by `n_nodes` weighted points, which reach further into its
-    tails. For that discrete distribution the basis is orthonormal and sampling is exact, so every
-    guarantee holds in its norm; designs are drawn from those points. `orthonormality_error` tells
-    how far that norm is from the true one.
+    The inputs' distribution is replaced by `n_nodes` weighted points, the nodes, which reach far
+    into its tails. The basis is orthonormal on the nodes, and designs are drawn from them. Every
+    guarantee therefore holds in the nodes' norm. `orthonormality_error` tells how far that norm is
+    from the true one.
 
     Parameters
     ----------
@@ -93,7 +93,9 @@ def _orthonormal_combinations(
     rows = _function_values(functions, points) * roots[:, None]
     if rcond is None:
         if len(rows) < rows.shape[1]:
-            raise ValueError(f"functions must be at most the {len(rows):,} points{_RCOND_ADVICE}")
+            raise ValueError(
+                f"functions must be no more in number than the {len(rows):,} points{_RCOND_ADVICE}"
+            )
         q, r = _arguments.independent_qr("functions", rows, _RCOND_ADVICE)
         matrix = linalg.solve_triangular(r, np.eye(len(r)))
     else:
@@ -135,7 +137,9 @@ def _on_nodes(
     exact_rule = inputs.exact_rule()
     if exact_rule is not None and len(exact_rule[0]) * m > _MAX_ENTRIES:
         most = _MAX_ENTRIES // len(exact_rule[0])
-        raise bad_value("functions", f"must be at most {most:,} on so many points, got {m:,}")
+        raise bad_value(
+            "functions", f"must be at most {most:,} on {len(exact_rule[0]):,} points, got {m:,}"
+        )
     power = (n_nodes - 1).bit_length()
     if exact_rule is None and not m <= 2**power <= _MAX_ENTRIES // m:
         raise ValueError(f"n_nodes must be between {m} and {_MAX_ENTRIES // m:,} for {m} functions")

@@ -71,10 +71,12 @@ class PolynomialSpace(Space):
         The p of the index set. It may be None when `index_set` is an array.
     index_set
         ``"total_degree"`` (Σ i_k ≤ p; the default), ``"hyperbolic_cross"`` (Π (i_k + 1) ≤ p + 1),
-        ``"tensor"`` (every i_k ≤ p), or an (m, d) integer array of degrees. An input with k
-        values takes degrees up to k - 1 only. One with k labels has k - 1 contrasts, numbered from
-        1, which in a named set all count as degree 1. A function is called as
-        ``index_set(n_inputs, degree)``, and returns such rows.
+        ``"tensor"`` (every i_k ≤ p), or an (m, d) integer array of degrees. It may also be a
+        function, ``index_set(n_inputs, degree)``, that returns the rows of such an array.
+
+        An input with k values has degrees up to k - 1 only. An input with k labels has k - 1
+        basis functions beside the constant, its contrasts. An array numbers them from 1, and a
+        named set counts each as degree 1.
     anisotropy
         A positive weight w_k for each input, in their order or by name; by default all are 1. An
         input of larger weight gets lower degrees. The named sets become Σ w_k i_k ≤ p,
@@ -90,7 +92,7 @@ class PolynomialSpace(Space):
         default there are none.
     n_nodes
         Under constraints, about how many nodes the polynomials are made orthonormal on. By default
-        that follows from the space, and is raised if `orthonormality_error` is large.
+        the number follows from m, and is raised if `orthonormality_error` is large.
 
     Examples
     --------
@@ -155,7 +157,9 @@ def _polynomial_basis(
     if n_nodes is not None:
         n_nodes = _arguments.integer("n_nodes", n_nodes, 1)
         if inputs.cloud is not None or not inputs.constraints:
-            raise bad_value("n_nodes", "has no meaning here, where the polynomials are exact")
+            raise bad_value(
+                "n_nodes", "has no meaning without constraints, or on a PointCloud; leave it out"
+            )
     if isinstance(inputs, RestrictedDistribution):
         return domain_basis(inputs, indices, weights, n_nodes)
     return ProductBasis(inputs, indices)
@@ -263,7 +267,10 @@ def _named_indices(
         with np.errstate(over="ignore"):
             tops = np.clip(rule.highest(allowed, weight), 0, cap).astype(np.int64)
         if tops.max() > MAX_DEGREE:
-            raise ValueError(f"degree {degree} with a weight of {weight:g} exceeds {MAX_DEGREE:,}")
+            raise ValueError(
+                f"degree {degree} with a weight of {weight:g} exceeds {MAX_DEGREE:,}, the highest "
+                "degree of an input; raise the weight, or lower the degree"
+            )
         if (tops * count + 1).sum() > limit:  # no later level is smaller
             raise ValueError(f"{this_set} gives over {limit:,} basis functions; {remedy}")
         parent, spent = _extensions(tops * count)

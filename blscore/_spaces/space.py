@@ -71,7 +71,8 @@ class Space(ABC):
     def orthonormality_error(self) -> float:
         """‖G - I‖₂ on a second, independent set of nodes. Z is uncertain by about this much.
 
-        It is 0 for polynomials on a box, which need no nodes.
+        Nodes are the weighted points on which a basis is made orthonormal. Polynomials without
+        constraints or a cloud need no nodes, and have the error 0.
         """
         return self._basis.orthonormality_error
 
@@ -137,9 +138,10 @@ class Space(ABC):
     def quadrature(self, n_nodes: int | None = None) -> tuple[Floats, Floats]:
         """Return the points and weights of a tensor Gauss rule for μ.
 
-        The rule is accurate for smooth functions of few inputs. `best_approximation` measures
-        the error of any other. It warns if a `FunctionSpace` is not orthonormal on the rule.
-        On a domain, the constrained inputs take the nodes on which the basis is orthonormal.
+        The rule is accurate for smooth functions of few inputs. For the error of any other
+        function, use `best_approximation`. There is a warning if a `FunctionSpace` is not
+        orthonormal on the rule. On a domain, the constrained inputs use the nodes on which the
+        basis is orthonormal.
 
         Parameters
         ----------

@@ -101,7 +101,7 @@ def test_a_bad_constraint_is_refused_with_its_cause(constraints, message):
     [
         ("a + b == 1", "hold at none"),
         ("a + b < 0.002", "must hold at 0.02%"),
-        (["a < b", "a > 2"], "'a > 2' is the first to hold nowhere"),
+        (["a < b", "a > 2"], "constraint 'a > 2' holds nowhere"),
     ],
 )
 def test_an_empty_or_far_too_thin_domain_points_to_a_cloud(constraints, finding):

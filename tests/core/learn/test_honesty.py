@@ -93,7 +93,7 @@ def test_noise_is_not_fitted():
         result = bls.approximate(noisy, [UNIFORM] * 2, budget=100, rng=rng)
         errors.append(rms_error(result, lambda x: x @ [1, 2]))
     assert np.median(errors) < 0.07
-    with pytest.warns(bls.BlsWarning, match="growth has stopped"):
+    with pytest.warns(bls.BlsWarning, match="No more runs are added"):
         result = bls.approximate(noisy, [UNIFORM] * 2, tolerance=0.01, rng=rng)
     assert result.error == pytest.approx(0.3 / np.sqrt(5 / 3), rel=0.3)
 

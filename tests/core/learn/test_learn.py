@@ -152,7 +152,7 @@ def test_ctrl_c_loses_no_evaluation_and_progress_is_shown(method, capsys):
     with pytest.raises(KeyboardInterrupt) as caught:
         method(one_point, [UNIFORM] * 2, budget=30, vectorized=False, progress=True, rng=0)
     np.testing.assert_array_equal(caught.value.known[0], seen)
-    assert "/30 evaluations" in capsys.readouterr().err
+    assert "/30 runs" in capsys.readouterr().err
     result = method(
         lambda x: x.prod(axis=1), [UNIFORM] * 2, budget=9, known=caught.value.known, rng=0
     )
