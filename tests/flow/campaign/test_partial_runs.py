@@ -1,4 +1,4 @@
-"""Campaigns in which some runs lack a result. The function itself is the oracle."""
+"""Launches in which some runs lack a result. The function itself is the oracle."""
 
 import contextlib
 
@@ -18,7 +18,7 @@ def exact(x):
 
 @pytest.fixture
 def learn(client, tmp_path):
-    """Run a campaign whose second result is absent where asked, and also return its warnings."""
+    """Learn a function whose second result is absent where asked. Also return the warnings."""
 
     def learn(is_absent, **options):
         def measures(x):
@@ -44,7 +44,7 @@ def test_a_tolerance_is_confirmed_on_enough_runs_that_have_the_result(learn):
 
 
 @pytest.mark.slow
-def test_a_region_without_a_result_ends_the_campaign_unconfirmed(learn):
+def test_a_region_without_a_result_ends_the_launch_unconfirmed(learn):
     result, warnings = learn(lambda x: x[0] > 0.6, tolerance=0.01)
     assert len(result.points) < 200
     assert (result.converged, result.error > 0.1) == (False, True)
@@ -64,7 +64,7 @@ def test_a_result_with_too_few_runs_is_left_out(learn, tmp_path):
     options = {"columns": ["never", "cutoff", "gain"], "output_bounds": (0, [0.1, 1, 3])}
     result, warnings = learn(is_after_third_run, budget=20, **options)
     assert result.surrogate.output_names == ("gain",)
-    assert "cutoff (in 3 of 20). Name the other results in --columns" in warnings
+    assert "cutoff (in 3 of 20). To leave it out, name the other results in --columns" in warnings
     np.testing.assert_allclose(result.values, exact(result.points)[:, 0])
     np.testing.assert_allclose(result(X), exact(X)[:, 0], atol=1e-6)
 

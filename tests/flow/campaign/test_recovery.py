@@ -125,7 +125,8 @@ def test_a_folder_of_format_1_is_recovered_by_its_table_and_stamps():
     whole = done_runs()
     JOURNAL.write_bytes(b"".join(JOURNAL.read_bytes().splitlines(keepends=True)[:7]))
     assert done_runs() == whole
-    assert "did not note their model" in open_log(RunFolder(Path("sim-runs"))).damage[0].message
+    damage = open_log(RunFolder(Path("sim-runs"))).damage
+    assert "did not record their simulator" in damage[0].message
     JOURNAL.write_bytes(b"")
     with pytest.raises(ValueError, match="--have"):
         done_runs()

@@ -127,7 +127,7 @@ def test_an_old_folder_of_a_noisy_function_extends_and_an_edit_has_a_way_out(lea
     edit("model.py", "import numpy as np", "import numpy as np\nnp.random.seed(1)")
     edit("model.py", "default_rng(5)", "default_rng()")
     status, _, err = learn(10)
-    assert (status, "noise of its own, go on with --accept-changes" in err) == (2, True)
+    assert (status, "is only noise, go on with --accept-changes" in err) == (2, True)
 
 
 @pytest.mark.slow

@@ -393,7 +393,7 @@ def test_absent_measures_and_undeclared_failed_values_are_warned_of(learn):
     status, _, err = learn("--budget", 24)
     n_with_lift = sum(float(row["a"]) < 0.7 for row in rows("done"))
     assert (status, len(rows("done")), f"lift (in {n_with_lift} of 24)" in err) == (0, 24, True)
-    assert "not in the model: moment" in err
+    assert "not in the surrogate: moment" in err
     assert "failed_values = [-9999]" in err
     write_problem(results, "failed_values = [-9999]")
     status, out, err = learn("--budget", 24)

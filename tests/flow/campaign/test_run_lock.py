@@ -104,7 +104,7 @@ def test_a_program_that_outlives_its_runner_is_waited_for_and_its_daemon_is_not(
     runner.wait()
     (program,) = processes("programs")
     with RunFolderLock(LOCK) as lock:
-        assert f"goes on as process {program.pid} " in lock.awaited()
+        assert f"still running as process {program.pid} " in lock.awaited()
         thread = acquiring(lock)
         thread.join(0.5)
         assert thread.is_alive()
@@ -153,7 +153,7 @@ def test_a_silent_owner_on_another_machine_is_waited_for_while_it_has_the_lock(m
         with RunFolderLock(LOCK) as first:
             first.acquire()
             monkeypatch.setattr(run_lock, "this_machine", lambda: "far")
-            assert f"that is process {os.getpid()} on " in second.awaited()
+            assert f"attempt (process {os.getpid()} on " in second.awaited()
             thread = acquiring(second)
             thread.join(0.4)
             assert not first.is_lost()

@@ -203,7 +203,7 @@ def test_a_function_needs_no_shared_folder_and_a_program_says_that_it_does(clien
     named = blsflow.learn(lambda x: {"u": x[0, 0], "v": 2}, INPUTS, "out", budget=6, client=client)
     assert named.surrogate.output_names == ("u", "v")
     program = blsflow.Program(["echo", "{{ a }}", "{{ b }}"])
-    with pytest.raises(RuntimeError, match="a program needs it to be shared"):
+    with pytest.raises(RuntimeError, match="a program needs that folder on a filesystem"):
         blsflow.learn(program, INPUTS, "other", budget=6, client=client)
 
 
@@ -223,7 +223,7 @@ def test_text_stays_text_in_the_table_and_an_edit_is_kept(learn):
     [
         ([], "", "give a budget or a tolerance"),
         (["--budget", 0], "", "budget must be between"),
-        (["--tolerance", 0.1], "degree = 2", "a tolerance is for a learned model"),
+        (["--tolerance", 0.1], "degree = 2", "a tolerance is for a learned surrogate"),
         (["--budget", 5], "degree = 2", "at least m = 6"),
         (["--budget", 5], "timeout = 5", "put it above"),
         (["--budget", 5], "function = 'franke'", "both given"),

@@ -1,7 +1,7 @@
-"""A campaign of a simulator's runs, as `bls learn` keeps it in a folder; and users' tables of runs.
+"""A simulator's runs, as `bls learn` makes them and keeps them in a folder; and tables of runs.
 
-- `task` says what is to be learned, and `learn` is the driver, from the first check to the model.
-- `admission` says whether a folder may take a task, and `session` records the start of the work.
+- `task` says what is to be learned, and `learn` is the driver, from the first check to the fit.
+- `admission` says whether a folder may take a task, and `session` records the start of a launch.
 - `folder` has the files, and `run_log` the state of every run, which it replays from the journal.
 - `recovery` opens that log, and repairs it from the runs' own folders if the journal is damaged.
 - `folder_tracker` finds a folder that was renamed, and `old_runs` the given runs that it lacks.

@@ -1,4 +1,4 @@
-"""Whether a folder may take a task, so that it never mixes the runs of two models in silence."""
+"""Whether a folder may take a task, so that two simulators' runs are never mixed unnoticed."""
 
 import json
 from pathlib import Path
@@ -45,7 +45,7 @@ def admit(task: LearningTask, folder: RunFolder, options: ResumeOptions) -> RunL
         )
     path = folder.path
     if path.exists() and not path.is_dir():
-        raise InputError(f"{path} is a file, and not a folder")
+        raise InputError(f"{path} is a file, and not a folder; give the runs another path")
     log = open_log(folder)
     with warning_on_error(log.damage):  # which may explain a refusal
         return _admitted(task, log, options)
@@ -76,7 +76,9 @@ def _admitted(task: LearningTask, log: RunLog, options: ResumeOptions) -> RunLog
     parts = " and ".join(changed)
     refusal = f"{path} holds runs from before a change to {parts}, and was left as it is."
     if has_own and (changed != [READER] or not is_program):
-        advice = f"If they still hold, go on with {ACCEPT_FLAG}. If not, use another folder"
+        advice = (
+            f"If the runs are still valid, go on with {ACCEPT_FLAG}. If not, use another folder"
+        )
         if options.reread:
             advice = f"--reread covers only a change to the results. {advice}"
         elif is_program and READER in changed:
@@ -84,14 +86,14 @@ def _admitted(task: LearningTask, log: RunLog, options: ResumeOptions) -> RunLog
         raise InputError(f"{refusal} {advice}")
     if has_good and not options.reread and not log.judge.series_advice():
         raise InputError(
-            f"{refusal} To read them again from their folders, which runs nothing, go on with "
+            f"{refusal} To read the runs again from their folders, which runs nothing, go on with "
             f"{REREAD_FLAG}"
         )
     return log
 
 
 def changes(task: LearningTask, session: Event) -> list[str]:
-    """Name the parts of a session's model that differ in the task. A new part is no change."""
+    """Name the parts of the simulator that have changed since a launch. A new part is no change."""
     changed = _differing_digests(task, session)
     part = _python_part(task)
     if part is None or part not in session.get("identity", {}):
@@ -101,7 +103,7 @@ def changes(task: LearningTask, session: Event) -> list[str]:
 
 
 def code_change(task: LearningTask, session: Event) -> CodeChange:
-    """Compare the task's function, or its program's reader in Python, with that of a session."""
+    """Compare the task's function, or its program's reader in Python, with that of a launch."""
     part = _python_part(task)
     if task.python_code is None or part not in session.get("identity", {}):
         return CodeChange.SAME
@@ -132,7 +134,7 @@ def _differing_digests(task: LearningTask, session: Event) -> list[str]:
 
 
 def criteria_of(task: LearningTask, log: RunLog) -> Criteria:
-    """Return what the task's session judges the folder's runs by."""
+    """Return the criteria by which this launch judges the folder's runs."""
     program = task.code if isinstance(task.code, ProgramCode) else None
     has_former_names = log.judge.criteria.former_names
     if program and is_of_format_1(log.session):
@@ -146,7 +148,7 @@ def criteria_of(task: LearningTask, log: RunLog) -> Criteria:
 
 
 def has_good_runs(task: LearningTask, log: RunLog) -> bool:
-    """Say whether any of the folder's own runs is done, or would be in the task's session."""
+    """Say whether any of the folder's own runs is done, or would be in this launch."""
     if log.has_worked:
         return True
     meanwhile = [EndedRun(run.number, outcome) for run, outcome in log.finished_meanwhile()]

@@ -54,7 +54,7 @@ _SIGNIFICANCE = 1e-3  # the chance that a sample of the simpler distribution is 
 _MAX_LEVELS = 8  # distinct values of an input that is taken to be discrete
 _NOTABLE_DISTANCE = 0.1  # a Kolmogorov distance that matters; large tables show smaller ones
 _LOG_DECADES = 2.0  # the span of values beyond which a log-uniform distribution is tried
-# The model's mean or standard deviation differs from the rows' if they are this many standard
+# The surrogate's mean or standard deviation differs from the rows' if they are this many standard
 # errors apart, and also this share of the rows' standard deviation.
 _STANDARD_ERRORS = 3.0
 _NOTABLE_SHIFT = 0.1
@@ -65,8 +65,8 @@ _RESULTS_AS_INPUTS = (
     "problem file with the inputs first, which makes all other columns results"
 )
 _HEADING = """\
-# What bls fit assumed of the inputs. Moments, quantiles and Sobol indices are over these laws.
-# Correct them, and delete the line of any column that is no input.
+# The distributions that bls fit assumed. Moments, quantiles and Sobol indices depend on them.
+# Correct them, and delete the line of any column that is not an input.
 """
 
 
@@ -96,7 +96,7 @@ class AssumedProblem:
     ) -> None:
         if not results:
             raise InputError(
-                f"{files[0]} is no problem file. To fit it as a table, name its results: "
+                f"{files[0]} is not a problem file. To fit it as a table, name its results: "
                 "--columns NAME"
             )
         # The sheets' diagnostics are left for when the runs are read, with the inputs known.
@@ -121,8 +121,8 @@ class AssumedProblem:
         inputs = model_of(surrogate).inputs
         diagnostics = _dependence_diagnostics(inputs, runs.points, self._first_table)
         caveat = (
-            "moments, quantiles and Sobol indices depend on the inputs' laws, which were only "
-            f"assumed from a table, and taken as independent; check them in {self.path.name}"
+            "moments, quantiles and Sobol indices depend on the inputs' distributions, which were "
+            f"only assumed from a table, and taken as independent; check them in {self.path.name}"
         )
         if diagnostics:
             caveat += (
@@ -178,8 +178,9 @@ def _moment_diagnostics(surrogate: blscore.Surrogate, runs: RunTable) -> list[Di
         rows = runs.values[~np.isnan(runs.values[:, k]), k]
         if _moments_differ(rows, means[k], stds[k], errors[k]):
             message = (
-                f"over the assumed laws, {name} has mean {means[k]:.4g} and std {stds[k]:.4g}, "
-                f"but in the rows it has {rows.mean():.4g} and {rows.std():.4g}"
+                f"over the assumed distributions, {name} has mean {means[k]:.4g} and std "
+                f"{stds[k]:.4g}, but in the rows it has {rows.mean():.4g} and {rows.std():.4g}. "
+                "Check the inputs' distributions before you use these statistics"
             )
             return [*diagnostics, Diagnostic("assumed_moments_differ", message)]
     return diagnostics
@@ -272,8 +273,8 @@ def _assume_inputs(
     diagnostics = _label_diagnostics(inputs)
     if unfitting:
         message = (
-            f"no simple law fits the values of {listed(unfitting)}, so their range is used; "
-            "moments and indices depend on that"
+            f"no simple distribution fits the values of {listed(unfitting)}, so their range is "
+            "used. Moments and indices depend on that choice; correct it in the problem file"
         )
         diagnostics.append(Diagnostic("no_simple_distribution", message))
     if len(inputs) > max(has_result.sum(), _FEW_INPUTS):
@@ -462,9 +463,9 @@ def _roundest(x: float, margin: float) -> float:
 
 
 def _moments_differ(rows: Floats, mean: float, std: float, error: float) -> bool:
-    """Whether a result's values in the rows contradict the model's mean or standard deviation.
+    """Whether a result's values in the rows contradict the surrogate's mean or standard deviation.
 
-    The model's `error` includes any noise, which is in the rows' deviation and not in the model's.
+    The `error` includes any noise, which is in the rows' deviation and not in the surrogate's.
     """
     rows_std = rows.std() + 1e-300
     kurtosis = np.mean(((rows - rows.mean()) / rows_std) ** 4)

@@ -48,8 +48,8 @@ class Attempt(Work):
         return 1
 
     def load(self) -> None:
-        self._model = ModelFunction(self.code)
-        self._generators = GeneratorWatch([self._model.loaded])
+        self._function = ModelFunction(self.code)
+        self._generators = GeneratorWatch([self._function.loaded])
         self._sees_folder = False
         with contextlib.suppress(OSError), self.folder.journal.open("rb") as file:
             self._sees_folder = self.folder_id.encode() in file.readline()
@@ -80,7 +80,10 @@ class Attempt(Work):
                 return f"{file.name} has changed since the work began"
         if not self._sees_folder:
             if is_program:
-                return f"a worker cannot see {self.folder.path}; a program needs it to be shared"
+                return (
+                    f"a worker cannot see {self.folder.path}; a program needs that folder on a "
+                    "filesystem that the workers share"
+                )
             return _outcome_of(self._call_function)
         try:
             self._lock.acquire()
@@ -118,7 +121,7 @@ class Attempt(Work):
             raise FatalRunError(f"another process has taken over {name} from a suspended worker")
 
     def _call_function(self) -> RunOutcome:
-        result = value_at(self._model.of_run(self.run), self.point, vectorized=self.vectorized)
+        result = value_at(self._function.of_run(self.run), self.point, vectorized=self.vectorized)
         caveat = "; ".join(diagnostic.message for diagnostic in self._generators.diagnostics())
         return RunOutcome(result, caveat=caveat)
 
@@ -162,17 +165,17 @@ class Attempt(Work):
         return outcome if outcome.result or outcome.is_refused else None
 
     def _make_empty_folder(self) -> Path:
-        """Make the subfolder to work in, moving aside any whose files could pass for this try's.
+        """Make the subfolder to work in, moving aside any whose files could pass for new ones.
 
-        Moving a folder does not stop a program from writing to its old path. So if an earlier try
-        may still wake, this one gets a path of its own for as long as it runs.
+        Moving a folder does not stop a program from writing to its old path. So if an earlier
+        attempt may still wake, this one gets a path of its own for as long as it runs.
         """
         folder = self.folder.of_run(self.run)
         for number in range(1, self._lock.number):
-            self._move_aside(_folder_of_try(folder, number))
+            self._move_aside(_folder_of_attempt(folder, number))
         self._move_aside(folder)
         if self._lock.is_contested:
-            folder = _folder_of_try(folder, self._lock.number)
+            folder = _folder_of_attempt(folder, self._lock.number)
         folder.mkdir()
         return folder
 
@@ -191,7 +194,7 @@ class Attempt(Work):
             folder.rename(next(target for target in targets if not target.exists()))
 
 
-def _folder_of_try(usual: Path, number: int) -> Path:
+def _folder_of_attempt(usual: Path, number: int) -> Path:
     """Name a sibling of a run's subfolder, from which the same relative paths hold."""
     return usual.with_name(f"try-{number}-{usual.name}")
 

@@ -27,7 +27,7 @@ from .._readers.results import Result
 
 Event = dict[str, Any]
 
-FORMAT_VERSION = 2  # of the journal, unless a session has been on a domain
+FORMAT_VERSION = 2  # of the journal, unless a launch has been on a domain
 DOMAIN_FORMAT_VERSION = 3  # the newest
 _OUTCOME_FILE = "bls-outcome.json"
 _RUN_NAME = re.compile(r"run-(\d{4}|[1-9]\d{4,8})")
@@ -117,7 +117,7 @@ class RunFolder:
 
     @property
     def earlier(self) -> Path:
-        """The subfolder for the runs' earlier tries, and for what a rereading has replaced."""
+        """The subfolder for the runs' earlier attempts, and for what a rereading has replaced."""
         return self.log / "earlier"
 
     def of_run(self, number: int) -> Path:

@@ -1,4 +1,4 @@
-"""Whether a run that has ended is done or has failed, and what it gives to the model.
+"""Whether a run that has ended is done or has failed, and what it gives to the surrogate.
 
 Only the *modelled* results can fail a run: the user's columns, or else all but the rare ones. A
 result that is *absent* leaves a gap, and the run is done. One that is not finite fails the run.
@@ -23,9 +23,9 @@ _MAX_NAMED = 5  # results, in a message
 
 
 class Criteria(NamedTuple):
-    """What a session judges the runs by."""
+    """The settings by which a launch judges the runs."""
 
-    columns: Sequence[str] = ()  # the results to model, if not all
+    columns: Sequence[str] = ()  # the results to fit, if not all
     failed_values: Sequence[float] = ()
     declared: Sequence[str] = ()  # the names that the reader looks for
     former_names: bool = False  # whether series keep the names that release 0.3.0 gave them
@@ -133,7 +133,7 @@ class RunJudge:
             result = result._replace(names=tuple(map(former_name, result.names)))
             run = run._replace(outcome=run.outcome._replace(result=result))
         self._runs[run.number] = run
-        # The rest of a refused run says nothing about which results there are to model.
+        # The rest of a refused run says nothing about which results there are to fit.
         if result is None or (run.outcome.is_refused and not self.criteria.columns):
             return False
         return (self._given_tally if run.is_given else self._own_tally).add(result)

@@ -1,7 +1,7 @@
-"""`blsflow.learn` and the driver of `bls learn`, which takes a task to a model in a folder.
+"""`blsflow.learn` and the driver of `bls learn`, which makes a task's runs in a folder.
 
-The driver checks that the folder may take the task, and records what has ended there meanwhile.
-It then starts a run whenever a worker is free, and at last has the model of all runs saved.
+The driver checks that the folder suits the task, and records the runs that ended since the last
+launch. It then starts a run whenever a worker is free. At the end, the surrogate is saved.
 """
 
 from __future__ import annotations  # evaluating them would import the core
@@ -53,7 +53,7 @@ from .runs_csv import CloudRows, RunsCsv
 from .session import FunctionCheck, resume
 from .task import LearningTask, build_task
 
-_MONITOR_SECONDS = 1.0  # between looks at the progress and at overdue runs
+_MONITOR_SECONDS = 1.0  # between checks of the progress and of overdue runs
 _POLL_SECONDS = 0.5  # of each wait for the planner
 
 
@@ -86,31 +86,33 @@ def learn(
     reread: bool = False,
     progress: bool = True,
 ) -> blscore.Approximation:
-    """Run `blscore.learn` on many workers, with every run kept on disk, as ``bls learn`` does.
+    """Learn a surrogate on many workers, and keep every run on disk, as ``bls learn`` does.
 
-    A worker gets a new point as soon as it is free, so the points depend on the order in which
-    runs end. Call again to resume, or with a larger budget to go on.
+    A run is one evaluation of the function at one point. A worker gets a new point as soon as it
+    is free, so the points depend on the order in which runs end. Repeat the call to resume after
+    an interruption. Repeat it with a larger budget to add runs.
 
     Parameters
     ----------
     function
         A callable, ``"file.py:name"``, or a `Program`. A callable may return a dict of results.
     inputs, correlation, constraints, output_bounds, limits, tolerance
-        As for `blscore.learn`, with the same defaults. With a constraint that is a callable, the
-        model is returned, but cannot be saved.
+        As for `blscore.learn`, with the same defaults. If a constraint is a callable, the
+        surrogate is returned, but cannot be saved.
     folder
         Where to keep ``runs.csv``, ``model.npz``, and a subfolder for each run.
     budget
-        The runs in all, with those in the folder and in `known`. By default there is no limit.
+        The total number of runs, including failed runs, the folder's earlier runs and those in
+        `known`. By default there is no limit, and then a `tolerance` or a `degree` is needed.
     known
-        A pair of points and values that were evaluated before; by default none.
+        Runs that were made elsewhere, as a pair ``(points, values)``; by default none.
     degree, index_set
-        As for `blscore.PolynomialSpace`, to run a certified design, and replace its failed
-        points. By default, the space is learned.
+        As for `blscore.PolynomialSpace`. They fix the space, so the runs follow a certified
+        design, whose failed points are replaced. By default, the space is learned.
     vectorized
         True by default; False if a callable takes one point, of shape (d,).
     columns
-        The names of the results to model; by default all.
+        The names of the results to fit; by default all.
     files
         Data files that the function depends on; by default none.
     failed_values
@@ -120,23 +122,24 @@ def learn(
     seed
         The seed for the choice of points; 0 by default.
     client, workers, cluster
-        As for `run`, with the same default.
+        Where the runs are made, as for `blsflow.run`; by default on every core of this machine.
     retry_failed
         Run the failed points again; False by default.
     accept_changes
-        Go on although the model, its files or the inputs have changed; False by default. Without
-        it, an edited function must give one finished run's result again.
+        Keep using the folder's runs although the function or program, its files or the inputs
+        have changed; False by default. If False, an edited function is run again at one finished
+        point, and must give the same results.
     reread
-        Read a program's results again from the runs' folders, and then go on; False by default.
+        First read a program's results again from the runs' folders; False by default.
     progress
         Whether to show progress on stderr. True by default.
 
     Raises
     ------
     ValueError
-        If the folder is in use, or holds runs of another model.
+        If another launch is using the folder, or its runs are from another function or program.
     RuntimeError
-        If runs keep failing, even where they worked before. All that has ended is kept.
+        If runs keep failing, even where they worked before. Every finished run is kept.
 
     Examples
     --------
@@ -163,7 +166,7 @@ def learn(
     problem, diagnostics = problem_file_from_table(document, Path(), in_file=False)
     warn_of(diagnostics)
     if output_bounds is not None and not problem.is_learned:
-        raise InputError("output_bounds is for a learned model; leave degree out")
+        raise InputError("output_bounds is for a learned surrogate; leave degree out")
     _internal.OutputBounds(output_bounds)
     if isinstance(columns, str):
         columns = [columns]
@@ -202,7 +205,7 @@ def learn_into(
     progress: bool,
     receipts: Receipts = NO_RECEIPTS,
 ) -> tuple[blscore.Approximation, RunLog]:
-    """Run a campaign in a folder, and warn as it goes. The workers close when the last run ends."""
+    """Make a task's runs in a folder, with warnings. The workers close when the last run ends."""
     folder = run_folder(path)
     if receipts.has(Location(path)):  # a requeued job only resumes
         options = ResumeOptions()
@@ -223,9 +226,9 @@ def learn_into(
         source = RunSource(task, log, verbose=progress)
         resume(task, log, source, old, options, rereading, check=check, verbose=progress)
         receipts.add(Location(path))
-        loop = CampaignLoop(task, log, source, planner, workers)
+        loop = DriverLoop(task, log, source, planner, workers)
         if _is_finished(task, log):
-            log.record(log.finish)  # nothing is new, so the model stays as it is
+            log.record(log.finish)  # nothing is new, so the surrogate stays as it is
             loop.update_table(now=True)
         else:
             with Progress(task.name, enabled=progress, unit="runs") as bar:
@@ -253,11 +256,11 @@ def _check_function(
 
 
 def _is_finished(task: LearningTask, log: RunLog) -> bool:
-    """Say whether the folder has its model, and nothing new to run or to fit."""
+    """Say whether the folder has its surrogate, and nothing new to run or to fit."""
     return log.finish.get("key") == _state_key(task, log) and log.folder.model.exists()
 
 
-class CampaignLoop:
+class DriverLoop:
     """The driver's loop over the workers and the planner, and the `JobSupply` of its window."""
 
     def __init__(
@@ -334,7 +337,7 @@ class CampaignLoop:
         bar.show(n_done, n_failed, n_left, seconds_left or None, self._n_overdue, notes)
 
     def finish(self) -> None:
-        """Save the model and record the end; or raise, if the work was halted or gave no model."""
+        """Save the surrogate and record the end. Raise if the launch was halted, or gave none."""
         log = self._log
         source = self._source
         log.follow_folder()
@@ -367,8 +370,8 @@ class CampaignLoop:
         if response is None or not response.is_saved:
             warn_of(run_diagnostics(log))
             raise RunError(
-                f"{good_runs_are} too few for a model, and {log.count('failed'):,} failed; "
-                f"{log.folder.table} says why"
+                f"{good_runs_are} too few for a surrogate, and {log.count('failed'):,} failed. "
+                f"{log.folder.table} says why any failed. Fix the cause, or raise the budget"
             )
         self.unsaved_surrogate = response.surrogate
         settled = self._scheduler.settled.runs
@@ -406,7 +409,7 @@ class CampaignLoop:
             self._planner.has_response(within=_POLL_SECONDS)
 
     def _look_for_fill_values(self) -> list[Diagnostic]:
-        """Diagnose values that look like marks of failed runs, and tell the saved model of them."""
+        """Diagnose values that look like marks of failed runs, and note them in the surrogate."""
         log = self._log
         names = log.fitted_names
         done = [run for run in self._scheduler.settled.runs if run.status == "done"]
@@ -426,7 +429,7 @@ class CampaignLoop:
         return diagnostics
 
     def _shortfalls(self, error: float) -> list[str]:
-        """Say if the model leaves runs out, and if it misses the tolerance."""
+        """Say if the surrogate leaves runs out, and if it misses the tolerance."""
         scheduler = self._scheduler
         tolerance = self._task.tolerance
         n_fitted = len(scheduler.settled.runs)
@@ -434,7 +437,7 @@ class CampaignLoop:
         if n_outside := self._log.count("done", "failed") - n_fitted:
             runs_are = counted(n_outside, "run", "is", "are")
             region = "domain" if self._task.problem.spaces.has_domain else "ranges"
-            messages.append(f"{runs_are} outside the inputs' {region}, and left out")
+            messages.append(f"{runs_are} outside the inputs' {region}, and left out of the fit")
         if tolerance is not None and scheduler.tests.confirmed_error is None:
             n_passed = self._log.test.get("tested", 0)
             left = scheduler.allowance

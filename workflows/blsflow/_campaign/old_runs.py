@@ -2,7 +2,7 @@
 
 A table may have been saved with fewer digits. So a row is a *copy* of a run if each of its inputs
 and results could be that run's, rounded. Each run has at most one copy in a table, so that a noisy
-model's repeats stay.
+simulator's repeats stay.
 """
 
 import math
@@ -212,9 +212,9 @@ def _is_repeat(
 def _repeat_diagnostics(count: int, *, is_left_out: bool) -> list[Diagnostic]:
     if not count:
         return []
-    fate = "Both count, as repeats of a noisy model"
+    fate = "Both count, as repeats of a noisy simulator"
     if is_left_out:
-        fate = "They are left out, as they may be from before the folder's runs were read again"
+        fate = "Such old runs are left out, as their values may be from before a --reread"
     runs_have = counted(count, "old run", "has", "have")
     message = f"{runs_have} the point of a run in the folder, but other results. {fate}"
     return [Diagnostic("repeated_points", message)]

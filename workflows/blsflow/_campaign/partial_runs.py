@@ -1,4 +1,4 @@
-"""What a campaign says of results that some runs lack, and when a design replaces such runs.
+"""What a launch says of results that some runs lack, and when a design replaces such runs.
 
 Each function takes the values of runs that are done, in which a NaN is an absent result.
 """
@@ -24,12 +24,12 @@ from blscore._internal import (
 )
 
 _SPARE_REPLACED = 10  # a design replaces this many partial runs more than it has functions
-_ADVICE = "Name the other results in --columns to leave it out"
-_ADVICE_ALONE = "or name it alone, or give a larger --budget, to get more runs of it"
+_TO_LEAVE_OUT = "To leave it out, name the other results in --columns"
+_TO_GET_MORE = "To get more runs of it, name it alone in --columns, or give a larger --budget"
 
 
 def absence_diagnostics(values: Floats, names: list[str], is_modelled: Any) -> list[Diagnostic]:
-    """Say which results some runs lack, and which have too few runs to be in the model."""
+    """Say which results some runs lack, and which have too few runs to be fitted."""
     modelled_names = [names[k] for k in np.flatnonzero(is_modelled)]
     diagnostics = gap_diagnostics(values[:, is_modelled], modelled_names)
     if not is_modelled.all():
@@ -37,8 +37,8 @@ def absence_diagnostics(values: Floats, names: list[str], is_modelled: Any) -> l
         rows = np.flatnonzero(~is_modelled)
         listed = listed_results([f"{names[k]} (in {counts[k]:,} of {len(values):,})" for k in rows])
         message = (
-            f"a result that too few runs have is not in the model: {listed}. "
-            f"{_ADVICE}; {_ADVICE_ALONE}"
+            f"a result that too few runs have is not in the surrogate: {listed}. "
+            f"{_TO_LEAVE_OUT}. {_TO_GET_MORE}"
         )
         diagnostics.append(Diagnostic("too_few_values", message))
     return diagnostics
@@ -48,9 +48,9 @@ def unconfirmed_diagnostic(tolerance: float, errors: dict[str, float]) -> Diagno
     """Say that a test has passed, but that it cannot vouch for the results with these errors."""
     listed = listed_results([f"{name} (error about {error:.2g})" for name, error in errors.items()])
     message = (
-        f"tolerance {tolerance} is confirmed except for a result that most runs lack, or those of "
-        f"a whole region: {listed}. No more runs are made for it. {_ADVICE}, or narrow the inputs "
-        "to where it exists"
+        f"tolerance {tolerance} is confirmed except for a result that is absent from most runs, or "
+        f"from a whole region: {listed}. No more runs are made for it. {_TO_LEAVE_OUT}. To keep "
+        "it, narrow the inputs to where it exists"
     )
     return Diagnostic("tolerance_not_reached", message)
 
@@ -58,7 +58,7 @@ def unconfirmed_diagnostic(tolerance: float, errors: dict[str, float]) -> Diagno
 def uncertified_diagnostics(
     design: blscore.Design, values: Floats, names: list[str]
 ) -> list[Diagnostic]:
-    """Name the results whose own runs are no stable design, with their Z."""
+    """Name the results whose own runs are not a stable design, with their Z."""
     if not np.isnan(values).any():
         return []
     z_by_result = np.empty(len(names))
@@ -69,9 +69,9 @@ def uncertified_diagnostics(
         return []
     unstable = [f"{names[k]} (Z = {z_by_result[k]:.3g})" for k in np.flatnonzero(~is_stable)]
     message = (
-        "a result whose own runs are no stable design has no certificate: "
+        "a result has no certificate, as the runs that have it are not a stable design: "
         f"{listed_results(unstable)}. The surrogate extrapolates it where it is absent. The "
-        f"others have Z ≤ {z_by_result[is_stable].max():.3g}. {_ADVICE}; {_ADVICE_ALONE}"
+        f"others have Z ≤ {z_by_result[is_stable].max():.3g}. {_TO_LEAVE_OUT}. {_TO_GET_MORE}"
     )
     return [Diagnostic("uncertified_results", message)]
 

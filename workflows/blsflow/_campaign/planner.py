@@ -56,7 +56,7 @@ _learners: dict[tuple[str, ...], ActiveLearner] = {}
 
 
 class PlannerSetup(NamedTuple):
-    """What stays the same in all requests of a campaign."""
+    """What stays the same in all requests of a launch."""
 
     problem: ProblemFile
     tolerance: float | None
@@ -90,7 +90,7 @@ class PlanRequest(NamedTuple):
     test: RunsOfTest | None  # if one is under way
     n_points: int = 0  # new ones that are wanted
     n_probes: int = 0
-    saves: bool = False  # whether to save the model
+    saves: bool = False  # whether to save the surrogate
 
     @property
     def is_good(self) -> Any:
@@ -120,11 +120,11 @@ class PlanResponse:
     surrogate: blscore.Surrogate | None = None
     tested_surrogate: blscore.Surrogate | None = None
     outliers: list[int] = dataclasses.field(default_factory=list)  # rows of the request
-    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)  # of a saved model
-    # Of a saved model too: each result's error, and the results that are absent from a region.
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)  # of a saved surrogate
+    # Of a saved surrogate too: each result's error, and the results that are absent from a region.
     errors: dict[str, float] = dataclasses.field(default_factory=dict)
     extrapolated: list[str] = dataclasses.field(default_factory=list)
-    exceedance: Exceedance | None = None  # of a saved model, if the problem has limits
+    exceedance: Exceedance | None = None  # of a saved surrogate, if the problem has limits
 
 
 class Planner(contextlib.ExitStack):
@@ -246,7 +246,7 @@ def _plan_by_learning(
     surrogate = learner.surrogate if request.saves else None
     if surrogate:
         response.error = learner.error
-    diagnostics += learner.pop_diagnostics()  # always, or a later model would inherit them
+    diagnostics += learner.pop_diagnostics()  # always, or a later surrogate would inherit them
     if surrogate:
         response.outliers = learner.outliers.tolist()
         accuracy = _internal.model_of(surrogate).accuracy
@@ -303,7 +303,9 @@ def _output_bounds(
     try:
         bounds, of_names = _internal.OutputBounds(given).of_outputs(names, len(names))
     except ValueError as error:
-        raise ValueError(f"{error}. If some runs lack a result, name all in columns") from None
+        raise ValueError(
+            f"{error}. If some runs lack a result, name every result in columns"
+        ) from None
     diagnostics += of_names
     positions = {name: k for k, name in enumerate(names)}
     return bounds[:, [positions[name] for name in modelled]], diagnostics
@@ -380,7 +382,8 @@ def _plan_by_design(setup: PlannerSetup, request: PlanRequest, response: PlanRes
     _save_model(setup, request, response, surrogate)
     response.error = float(np.max(_internal.relative_errors(surrogate)))
     if not request.is_done.all():
-        message = f"{(~request.is_done).sum()} of {len(is_good)} runs failed"
+        n_failed = (~request.is_done).sum()
+        message = f"{n_failed} of {len(is_good)} runs failed; runs.csv has the reasons"
         response.diagnostics.append(Diagnostic("failed_runs", message))
     response.diagnostics += absence_diagnostics(
         request.values[request.is_done], request.names, is_modelled
@@ -513,13 +516,13 @@ def _limits(setup: PlannerSetup, request: PlanRequest) -> _internal.Limits:
 def _save_model(
     setup: PlannerSetup, request: PlanRequest, response: PlanResponse, surrogate: blscore.Surrogate
 ) -> None:
-    """Save the campaign's model, and estimate the chance of breaking any limits."""
+    """Save the folder's surrogate, and estimate the chance of breaking any limits."""
     limits = _limits(setup, request)
     if limits and limits.keys() <= set(surrogate.output_names):
         surrogate = _internal.with_limits(surrogate, limits)
         response.exceedance, _ = exceedance_of(_internal.model_of(surrogate))
     elif setup.problem.limits:
-        reason = "a result that has a limit is not in the model"
+        reason = "a result that has a limit is not in the surrogate"
         response.diagnostics.append(no_estimate_diagnostic(reason))
     response.surrogate = _save(setup, surrogate, setup.folder.model)
     response.is_saved = True

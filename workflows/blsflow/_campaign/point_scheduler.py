@@ -33,12 +33,12 @@ from .task import LearningTask
 # runs, which is about a batch of `blscore.learn`. Set on benchmarks/simulators.py.
 _RESERVE_RESPONSES = 2.0
 _MAX_RESERVE_SHARE = 0.3
-_MIN_SAVING_SECONDS = 10.0  # between models that are saved while points are wanted too
+_MIN_SAVING_SECONDS = 10.0  # between surrogates that are saved while points are wanted too
 _MAX_REPLACED = 3  # times m, in failed runs of a design that has no budget
 
 
 class Conclusion(NamedTuple):
-    """What a campaign reports of its last model."""
+    """What a launch reports of its last surrogate."""
 
     error: float
     is_converged: bool
@@ -46,7 +46,7 @@ class Conclusion(NamedTuple):
 
 
 class PointScheduler:
-    """Picks each next run, keeps the reserve filled, and has the model saved now and then."""
+    """Picks each next run, keeps the reserve filled, and has the surrogate saved now and then."""
 
     def __init__(
         self, task: LearningTask, log: RunLog, source: RunSource, planner: Planner
@@ -104,7 +104,7 @@ class PointScheduler:
         self._planner.send(self._request(is_over=True)._replace(saves=True))
 
     def conclusion(self, response: PlanResponse) -> Conclusion:
-        """Combine a saved model's errors with any test, which only speaks for what it has tried."""
+        """Combine a surrogate's errors with any test, which only speaks for what it has tried."""
         confirmed_error = self.tests.confirmed_error
         error = final_error(response.error, confirmed_error)
         if confirmed_error is None or self._task.tolerance is None:
@@ -134,7 +134,7 @@ class PointScheduler:
         return self._reserve[0] if self._reserve else None
 
     def _send_request(self, threads: int) -> None:
-        """Send a request if anything has changed since the last, or if the model is to be saved."""
+        """Send a request if anything has changed since the last, or to have the surrogate saved."""
         log = self._log
         is_idle = not (self._source.running or self.has_next())
         n_points = self._points_wanted(threads)
@@ -227,7 +227,7 @@ class PointScheduler:
         )
 
     def _record_fit(self, response: PlanResponse, n_runs: int) -> None:
-        """Keep the error, and the saved model's chance of breaking the limits, for `bls status`."""
+        """Record the error, and the chance of breaking the limits, for `bls status`."""
         event = {"event": "fit", **self._log.fit}
         if math.isfinite(response.error) and response.error != self.error:
             self.error = response.error

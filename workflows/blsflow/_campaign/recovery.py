@@ -1,6 +1,6 @@
 """Opening a folder of runs, with what its journal has lost made good from the runs' subfolders.
 
-A run's subfolder holds its *origin*: its point, its attempt, and the session that started it. The
+A run's subfolder holds its *origin*: its point, its attempt, and the launch that started it. The
 repair is a list of ordinary events. It is made in memory, and reaches the disk with the next event.
 """
 
@@ -26,7 +26,7 @@ TableRows = dict[int, dict[str, str]]  # the cells of runs.csv, by the runs' num
 class FoundRun(NamedTuple):
     """An attempt that has ended, as its subfolder tells of it."""
 
-    run: Run  # with the number of the attempts before this one; with no session if that is unknown
+    run: Run  # with the number of the attempts before this one; `session` is empty if unknown
     outcome: RunOutcome
 
 
@@ -92,7 +92,7 @@ class _Repair:
         return False
 
     def complete(self) -> Diagnostic:
-        """Add the lost sessions and runs, and describe the damage."""
+        """Add the lost launches and runs, and describe the damage."""
         log = self.log
         first_lost = log.next_number
         found_runs = self._found_runs(self._numbers)
@@ -220,7 +220,7 @@ class _Repair:
         return run.point == found.run.point and found.run.n_attempts >= run.n_attempts
 
     def _restore_session(self, session: Event) -> None:
-        """Begin a session again. As at that time, failures are dropped if no run has worked."""
+        """Restore a lost launch. As at that time, failures are dropped if no run has worked."""
         log = self.log
         dropped = []
         if log.session and set(session["inputs"]) != set(log.session["inputs"]):
@@ -269,33 +269,33 @@ class _Repair:
         sentences = [f"{folder.journal} {state}. {runs_are} recovered from the runs' folders"]
         if n_lost:
             sentences.append(
-                f"{counted(n_lost, 'other run')} left no outcome there; --have brings back any "
-                "that the old runs.csv shows as done"
+                f"{counted(n_lost, 'other run')} left no outcome there; to bring back any that "
+                "were done, give the copy of runs.csv to --have"
             )
         if changed:
             parts = " and ".join(dict.fromkeys(changed))
             sentences.append(f"Some runs are from after a change to {parts}, which was accepted")
         if n_unknown := sum(not run.session for run in recovered):
             sentences.append(
-                f"Release 0.3.0 made {n_unknown:,} of them, and did not note their model. If you "
-                "accepted a change before those, they are the changed model's"
+                f"Release 0.3.0 made {n_unknown:,} of them, and did not record their simulator. If "
+                "you accepted a change before those runs, they are from the changed simulator"
             )
         if self._has_mixed_readings:
-            sentences.append("The folders hold readings from before a --reread, so repeat that")
+            sentences.append("The folders hold values from before a --reread, so repeat --reread")
         sentences.append(f"bls learn first copies the journal and runs.csv to {folder.earlier}")
         return ". ".join(sentences)
 
     def _beyond_repair(self) -> InputError:
         folder = self._folder
         return InputError(
-            f"{folder.journal} is damaged or missing, and the runs' folders do not say which model "
-            f"they are of. Nothing was changed. To go on, use a new folder, with --have "
+            f"{folder.journal} is damaged or missing, and the runs' folders do not say which "
+            "simulator made them. Nothing was changed. To go on, use a new folder, with --have "
             f"{folder.table}"
         )
 
 
 def _position(session: Event) -> int:
-    """A session's number in its folder: 0 for those of release 0.3.0, and -1 if there is none."""
+    """A launch's number in its folder: 0 for those of release 0.3.0, and -1 if there is none."""
     return int(session.get("number", 0)) if session else -1
 
 

@@ -1,7 +1,7 @@
 """The check of an edited Python function: one finished run is made again, and must agree.
 
-The check comes before the session, and writes nothing. So it uses no budget, replaces no run, and
-may be killed at any time.
+The check comes before the launch is recorded, and writes nothing. So it uses no budget, replaces no
+run, and may be killed at any time.
 """
 
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ class Repetition(NamedTuple):
     def reason(self) -> str:
         if self.change is CodeChange.EDITED:
             return "the function has been edited"
-        return "the folder's digest of the function could have missed an edit"
+        return "the folder's record of the function could have missed an edit"
 
 
 class _RepeatableRun(NamedTuple):
@@ -71,7 +71,7 @@ def plan_repetition(task: LearningTask, log: RunLog, options: ResumeOptions) -> 
     ]
     if task.problem.spaces.has_domain:
         candidates = [each for each in candidates if task.may_run(each.run.point)]
-        if not candidates:  # the model uses none of the runs either
+        if not candidates:  # the surrogate uses none of the runs either
             return None
     # Runs from before an accepted change need not agree with the function that followed them.
     model = model_of(log.session)
@@ -143,14 +143,14 @@ def repeat(
             if any(difference(new, result, repetition.spreads) for result in good):
                 message = (
                     f"the work goes on unchecked: {repetition.reason}, and {name} gives another "
-                    "result each time. If you have changed the model, use another folder"
+                    "result each time. If you have changed the function, use another folder"
                 )
                 return [Diagnostic("unchecked_function", message)]
     raise InputError(
         f"{log.folder.path} holds runs from before a change to the function, and was left as it "
-        f"is: {name} {found}\nUse another folder for a new model. If the runs still hold, as they "
-        f"may if the function has noise of its own, go on with {ACCEPT_FLAG}. A function that "
-        "draws its noise from an argument rng can be checked"
+        f"is: {name} {found}\nUse another folder for a changed function. If the runs are still "
+        f"valid, as when the difference is only noise, go on with {ACCEPT_FLAG}. A noisy function "
+        "passes this check if it draws its noise from an argument rng"
     )
 
 
@@ -174,10 +174,10 @@ class _Calls(Work):
         return 1
 
     def load(self) -> None:
-        self._model = ModelFunction(self.code)
+        self._function = ModelFunction(self.code)
 
     def attempt(self, number: int) -> list[Result]:
-        functions = [self._model.of_run(self.run) for _ in range(self.n_calls)]
+        functions = [self._function.of_run(self.run) for _ in range(self.n_calls)]
         return [value_at(each, self.point, vectorized=self.vectorized) for each in functions]
 
     def packed(self, first: int, outcomes: list[AttemptOutcome]) -> list[Result | str]:

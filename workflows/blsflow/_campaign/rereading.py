@@ -82,7 +82,7 @@ def plan_rereading(
 
 
 def set_old_values_aside(log: RunLog, inputs: Sequence[str]) -> None:
-    """Keep the table and the model from before a rereading, where they cannot pass for new ones."""
+    """Keep the table and surrogate from before a rereading, where they cannot pass for new ones."""
     folder = log.folder
     stem = f"before-reread-{log.n_rereads + 1}"
     table = RunsCsv(log, inputs).to_bytes()
@@ -126,7 +126,7 @@ class _FolderReader:
         self._options = options
         self._has_good = has_good
         self._program = program
-        self._same_model: dict[int, bool] = {}  # by the id of a session, as digests take time
+        self._same_model: dict[int, bool] = {}  # by the id of a `session`, as digests take time
         self._readings = [
             reading_of(program, log, run, outcome)
             for run, outcome in readable_runs(log)
@@ -182,13 +182,13 @@ class _FolderReader:
             raise InputError(
                 f"{path} holds runs from before a change to {READER}, and was left as it is: "
                 f"{cause}\nTo read the runs again from their folders, which runs nothing, go on "
-                f"with {REREAD_FLAG}. If their values still hold, go on with {ACCEPT_FLAG}"
+                f"with {REREAD_FLAG}. If their values are still valid, go on with {ACCEPT_FLAG}"
             )
         if self._compared:
             return self._rereading() if change is CodeChange.EDITED else (None, [])
         message = (
-            f"the runs' folders in {path} are gone, so nothing shows that the function in results "
-            "still reads them as it did"
+            f"the runs' folders in {path} are gone, so the function in results cannot be checked "
+            "against them. If you have changed what that function returns, use another folder"
         )
         return None, [Diagnostic("unchecked_readings", message)]
 
@@ -284,7 +284,7 @@ class _FolderReader:
         if n_kept and may_differ and self._has_good:
             message = (
                 f"{counted(n_kept, 'run')} could not be read again, for lack of a folder. Their "
-                "values still count, as reading the other runs again has altered none of theirs"
+                "values still count, since the new reading changed no value of the other runs"
             )
             diagnostics.append(Diagnostic("not_read_again", message))
         keeps_values = not (differing or stale)

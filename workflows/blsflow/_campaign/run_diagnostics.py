@@ -1,4 +1,4 @@
-"""What a finished campaign has to say about its runs, beside what the fit says."""
+"""What a finished launch has to say about its runs, beside what the fit says."""
 
 from blscore._internal import Diagnostic, counted
 
@@ -27,20 +27,21 @@ def _unmodelled_diagnostics(log: RunLog) -> list[Diagnostic]:
     diagnostics = []
     if unseen:
         message = (
-            f"never found in any run, and so not in the model: {listed_names(unseen)}. Check the "
-            "spelling; after a change to problem.results, --reread reads the runs again"
+            "these results were never found in any run, and so are not in the surrogate: "
+            f"{listed_names(unseen)}. Check the spelling; after a change to problem.results, "
+            "--reread reads the runs again"
         )
         diagnostics.append(Diagnostic("result_never_found", message))
     modelled = set(judge.fitted_names)
     rare = [name for name in judge.names if name not in modelled]
     if rare and not judge.criteria.columns:
-        message = f"too few runs have {listed_names(rare)} for a model; runs.csv has the values"
+        message = f"too few runs have {listed_names(rare)} for a surrogate; runs.csv has the values"
         diagnostics.append(Diagnostic("rare_results", message))
     return diagnostics
 
 
 def _unread_diagnostics(log: RunLog) -> list[Diagnostic]:
-    """Count the paid runs that the model lacks only because of how they were read."""
+    """Count the paid runs that the surrogate lacks only because of how they were read."""
     diagnostics = []
     refused = [run for run in log.with_status("failed") if run.outcome and run.outcome.is_refused]
     if refused:
@@ -56,14 +57,15 @@ def _unread_diagnostics(log: RunLog) -> list[Diagnostic]:
     if n_gone := len(stale) - n_given:
         message = (
             f"{counted(n_gone, 'run', 'is', 'are')} left out, as the results are now read "
-            f"otherwise and the folder to read is gone. {kept}; --retry-failed runs them again"
+            f"differently, and no folder is left to read again. {kept}; --retry-failed runs those "
+            "points again"
         )
         diagnostics.append(Diagnostic("stale_runs", message))
     if n_given:
         message = (
             f"{counted(n_given, 'run', 'is', 'are')} left out for coming from --have, as the "
-            f"results are now read otherwise. {kept}. Bring corrected ones with --have, or the "
-            "same ones with --have and --accept-changes"
+            f"results are now read differently. {kept}. Bring corrected values with --have, or "
+            "the same values with --have and --accept-changes"
         )
         diagnostics.append(Diagnostic("stale_runs", message))
     return diagnostics

@@ -1,15 +1,15 @@
-"""The lock on a run's subfolder, which admits one *try* at that run at a time.
+"""The lock on a run's subfolder, which admits one attempt at that run at a time.
 
-Each try creates the next numbered *claim* file, and only it writes there. The try with the highest
-number owns the run. A new try first waits for the one before it:
+Each attempt creates the next numbered *claim* file, and only it writes there. The attempt with the
+highest number owns the run. A new attempt first waits for the one before it:
 
 - On the same machine, the claim names the runner and its program, and the wait is for those two.
   Whatever else the program has started, such as a daemon, holds nothing up.
 - On another machine, the wait lasts while the runner holds the kernel's lock. Some filesystems have
   no locks between machines, so it also lasts while the runner keeps touching its claim.
 
-A try that has fallen silent may be only suspended. Its successor therefore works under another
-path, and the silent try gives up when it wakes.
+An attempt that has fallen silent may be only suspended. Its successor therefore works under another
+path, and the silent attempt gives up when it wakes.
 
 The locked file is apart from the claims. CIFS refuses to read a locked file through any other
 descriptor (flock(2), "CIFS details"), while NFS shows what is new only in a file opened anew.
@@ -34,16 +34,16 @@ from .._runner.clock import running_time
 HEARTBEAT_SECONDS = 1.0  # between two touches of a claim by its owner
 _ABANDONED_SECONDS = 20.0  # for which a claim of another machine's must stay untouched
 _POLL_SECONDS = 0.1
-# The states of a try.
+# The states of an attempt.
 RUNNING = "running"
 EXITED = "exited"  # the program has ended well, and its results are being read
 STOPPED = "stopped"
 
 
 class Claim(NamedTuple):
-    """What a try has said of itself. A claim that was only just created says nothing."""
+    """What an attempt has said of itself. A claim that was only just created says nothing."""
 
-    stamp: str = ""  # empty unless the try has begun to run
+    stamp: str = ""  # empty unless the attempt has begun to run
     state: str = ""
     folder: str = ""  # the name of the subfolder in which it works
     host: str = ""
@@ -65,7 +65,7 @@ class Claim(NamedTuple):
 class RunFolderLock(contextlib.ExitStack):
     """The lock of one run, whose file is `path`. `acquire` takes it, and closing releases it.
 
-    With a `timeout`, a try that lives on in silence is not waited for beyond that.
+    With a `timeout`, an attempt that lives on in silence is not waited for beyond that.
     """
 
     def __init__(self, path: Path, timeout: float | None = None) -> None:
@@ -75,17 +75,17 @@ class RunFolderLock(contextlib.ExitStack):
         self._descriptor: int | None = None
         self._locking = Locking.BUSY
         self._claim = Claim()
-        self.number = 0  # of this try, once it has the lock
-        self.previous = Claim()  # of the last try that began to run, if its files may be read
-        self.is_contested = False  # whether an earlier try may yet wake, and write in its folder
+        self.number = 0  # of this attempt, once it has the lock
+        self.previous = Claim()  # of the last attempt that began, if its files may be read
+        self.is_contested = False  # whether an earlier attempt may wake, and write in its folder
 
     def acquire(self) -> None:
-        """Wait for any earlier try, and become the run's owner, unless this try already is."""
+        """Wait for any earlier attempt, and become the run's owner, unless this one already is."""
         while not self.number:
             claims = self._wait()
             try:
                 file = self._claim_file(len(claims) + 1).open("xb", buffering=0)
-            except FileExistsError:  # another try was quicker
+            except FileExistsError:  # another attempt was quicker
                 continue
             self._file = self.enter_context(file)  # kept open, in case the folder is renamed
             self.number = len(claims) + 1
@@ -93,7 +93,7 @@ class RunFolderLock(contextlib.ExitStack):
             self._look_back(claims or [self._claim_of_format_1()])
 
     def awaited(self) -> str:
-        """Say what a new try would wait for, or return "" if nothing. This does not wait."""
+        """Say what a new attempt would wait for, or return "" if nothing. This does not wait."""
         claims = self._claims()
         if not claims:
             if self._path.exists() and self._try_lock() is Locking.BUSY:
@@ -103,12 +103,12 @@ class RunFolderLock(contextlib.ExitStack):
         if claim.has_surely_ended():
             return ""
         if process := claim.living_process():
-            return f"its earlier try, which goes on as process {process.pid} on {claim.host}"
+            return f"its earlier attempt, still running as process {process.pid} on {claim.host}"
         owner = f"process {claim.runner.pid} on {claim.host}" if claim.runner else "another machine"
-        return f"its earlier try to end, or to show no sign of life; that is {owner}"
+        return f"its earlier attempt ({owner}) to end, or to show no sign of life"
 
     def is_lost(self) -> bool:
-        """Say whether a later try has taken over, as it may while this one is suspended."""
+        """Say whether a later attempt has taken over, as it may while this one is suspended."""
         return self._read(self.number + 1) is not None
 
     def begin(self, stamp: str, folder: Path) -> None:
@@ -121,7 +121,7 @@ class RunFolderLock(contextlib.ExitStack):
     def running_program(self) -> Iterator[Callable[[int], None]]:
         """Yield the function that records a program's process id, once the program has started.
 
-        SIGTERM, as at a job's end, marks the try as stopped, which voids the program's output.
+        SIGTERM, as at a job's end, marks the attempt as stopped, which voids the program's output.
         """
 
         def on_sigterm(number: int, frame: object) -> None:
@@ -136,7 +136,7 @@ class RunFolderLock(contextlib.ExitStack):
             signal.signal(signal.SIGTERM, old_handler)
 
     def _wait(self) -> list[Claim]:
-        """Wait until the last try has ended or been silent too long, and return all the claims."""
+        """Wait until the last attempt has ended or been silent too long, and return all claims."""
         claims: list[Claim] = []
         changed_at = running_time()
         while True:
@@ -162,7 +162,7 @@ class RunFolderLock(contextlib.ExitStack):
         return self._locking
 
     def _announce(self) -> None:
-        """Fill in this try's claim, and touch it until the lock is released."""
+        """Fill in this attempt's claim, and touch it until the lock is released."""
         runner = ProcessId.of(os.getpid())
         self._write(host=socket.gethostname(), machine=this_machine(), runner=runner)
         released = threading.Event()
@@ -175,7 +175,7 @@ class RunFolderLock(contextlib.ExitStack):
             self._write(state=STOPPED, is_released=True)
 
     def _look_back(self, claims: list[Claim]) -> None:
-        """Find what the earlier tries have left, and end a program that has outlasted its time."""
+        """Find what earlier attempts have left, and end a program that has outlasted its time."""
         begun = [claim for claim in claims if claim.stamp]
         is_locked_out = self._locking is Locking.BUSY
         self.is_contested = is_locked_out or not all(claim.has_surely_ended() for claim in begun)
@@ -205,7 +205,7 @@ class RunFolderLock(contextlib.ExitStack):
         return claims
 
     def _write(self, **fields: Any) -> None:
-        """Add fields to this try's claim, as a line of JSON."""
+        """Add fields to this attempt's claim, as a line of JSON."""
         self._claim = self._claim._replace(**fields)
         self._file.write(f"{json.dumps(fields)}\n".encode())
 

@@ -1,9 +1,9 @@
 """The state of every run, as the journal gives it.
 
 A failure is *confirmed* once a run that started after it has succeeded. Until then the simulator
-itself may be down, so the failure is kept from the model, and may yet be taken back. A *session*
-is the work of one driver. A run is *stale* if its values are those of an earlier reader, and it
-could not be read again. It is then neither done nor failed.
+itself may be down, so the failure is kept from the fit, and may yet be taken back. A `session` is
+the journal's event for one launch. A run is *stale* if its values are those of an earlier reader,
+and it could not be read again. It is then neither done nor failed.
 """
 
 import bisect
@@ -34,7 +34,7 @@ from .folder import (
 from .folder_tracker import FolderTracker
 from .judging import Criteria, EndedRun, RunJudge
 
-FUNCTION = "the function"  # the part of an identity that is a Python model
+FUNCTION = "the function"  # the part of an identity that is a Python function
 READER = "the results"  # the part of a program's identity that says how its runs are read
 _MAX_PART_LENGTH = 1000  # of a part of the identity that a run's origin has in full, as JSON
 _STALE = "it could not be read again, and its earlier values are in log/earlier"
@@ -359,7 +359,7 @@ class RunLog:
         self._forget(numbers)
 
     def _reread(self, event: Event) -> None:
-        """Give runs their new outcomes. The session that follows judges them."""
+        """Give runs their new outcomes. The launch that follows judges them."""
         self.n_rereads += 1
         self.fit = {}
         for fields in event["outcomes"]:
@@ -411,12 +411,12 @@ def abridged(part: Any) -> Any:
 
 
 def is_of_format_1(session: Event) -> bool:
-    """Say whether a session was one of release 0.3.0, whose readers misread some outputs."""
+    """Say whether a launch was one of release 0.3.0, whose readers misread some outputs."""
     return bool(session) and "format_version" not in session
 
 
 def model_of(session: Event) -> str:
-    """Return the name of a session's model, which stays the same until a change is accepted."""
+    """Return the name of a launch's simulator, which stays the same until a change is accepted."""
     parts = session.get("identity", {}) | {"the inputs": None}
     text = json.dumps(parts, sort_keys=True)
     return session.get("model") or hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -2,7 +2,7 @@
 
 An *outage* is a time in which the simulator fails everywhere, as when its licence server is down.
 After a streak of failures, *probes* are run where runs have worked. If those fail too, the work
-halts, and the failures are taken back, so that they use no budget and do not mislead the model.
+halts, and the failures are taken back, so that they use no budget and do not mislead the fit.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ from .task import LearningTask
 
 _MAX_SHOWN_FAILURES = 5  # that are said as they happen
 _MAX_SHOWN_RESULTS = 6  # of the first run
-_MAX_RUNS_WITHOUT_COLUMNS = 30  # of a session; a measure that one run in five has shows by then
+_MAX_RUNS_WITHOUT_COLUMNS = 30  # in a launch; a measure that one run in five has shows by then
 _RECENT_RUNS = 200  # whose mean duration is the usual one
 
 
@@ -147,7 +147,7 @@ class RunSource(WorkSource):
         log.record(event)
         where = log.folder.of_run(run.number)
         if outcome.caveat and outcome.caveat not in self._function_caveats:
-            # At once, as the campaign may go on for days. A function's caveat is about its code.
+            # At once, as the launch may go on for days. A function's caveat is about its code.
             if not isinstance(program, ProgramCode):
                 self._function_caveats.add(outcome.caveat)
             warn(f"{where}: {outcome.caveat}")
@@ -262,7 +262,9 @@ class RunSource(WorkSource):
         if not refusal and self.halt_reason == self._series_refusal:
             self.halt_reason = ""
         if refusal and not self.halt_reason and (run.fault or judge.n_done == 1):
-            self._series_refusal = f"{refusal}\nIf a run has only crashed, just run this again."
+            self._series_refusal = (
+                f"{refusal}\nIf one run was only cut short, run this again unchanged."
+            )
             self.halt(self._series_refusal)
 
     def _look_for_columns(self) -> None:
@@ -271,7 +273,8 @@ class RunSource(WorkSource):
         if judge.missing_columns and judge.missing_columns == judge.fitted_names:
             self._n_without_columns += 1
             if self._n_without_columns >= _MAX_RUNS_WITHOUT_COLUMNS:
-                self.halt(f"no run so far has {listed_names(judge.missing_columns)}")
+                missing = listed_names(judge.missing_columns)
+                self.halt(f"no run so far has {missing}; check the names in --columns")
 
     def _is_worth_keeping(self, outcome: RunOutcome | None) -> bool:
         """Whether other `columns` or another reader could make a good run of this attempt."""

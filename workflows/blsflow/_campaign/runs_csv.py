@@ -120,7 +120,10 @@ class RunsCsv:
             return []
         edited = path.with_name(f"runs-edited-{digest[:8]}.csv")
         path.rename(edited)
-        message = f"{path} was edited, and is now {edited.name}. Edits do not reach the model"
+        message = (
+            f"{path} was edited, and is now {edited.name}. Edits do not reach the surrogate; to "
+            "fit the edited table, use bls fit"
+        )
         return [Diagnostic("table_edited", message)]
 
 

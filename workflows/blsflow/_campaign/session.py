@@ -1,4 +1,7 @@
-"""The start of a session: what a driver records in an admitted folder before its first run."""
+"""The start of a launch: what a driver records in an admitted folder before its first run.
+
+The journal's event for a launch is called `session`, and so are the variables that hold one.
+"""
 
 import enum
 import shutil
@@ -36,18 +39,18 @@ def resume(
     check: FunctionCheck = FunctionCheck.NOT_DUE,
     verbose: bool,
 ) -> None:
-    """Record the runs that ended meanwhile, begin a session, and take back outdated failures."""
+    """Record the runs that ended meanwhile and the new launch, and take back outdated failures."""
     had_good_runs = has_good_runs(task, log)
     had_columns = log.judge.criteria.columns
     events = _take_up_runs(log, source, rereading, verbose=verbose)
-    source.halt_reason = ""  # those runs were judged by the last session's criteria
+    source.halt_reason = ""  # those runs were judged by the last launch's criteria
     _clear_away(task, log)
     changed = changes(task, log.session)
     if check is FunctionCheck.PASSED:
         changed = [name for name in changed if name != FUNCTION]
     if _is_other_model(changed) and not (had_good_runs or options.accept_changes):
         _drop_begun_runs(log)
-    if changed and not had_good_runs:  # the failures were another model's
+    if changed and not had_good_runs:  # the failures were another simulator's
         reread = rereading.numbers if rereading else set()
         failures = [run for run in log.with_status("failed") if run.kind != GIVEN]
         source.take_back([run for run in failures if run.number not in reread])
@@ -58,7 +61,7 @@ def resume(
     n_rereads = log.n_rereads + is_reread
     place = {"number": log.session.get("number", 0) + 1, "rereads": n_rereads}
     events.append(_session_event(task, log, changed, check) | place)
-    # The model that an unfinished test was trying is lost, unless it is in a file.
+    # The surrogate that an unfinished test was trying is lost, unless it is in a file.
     lacks_tested_model = "tested" not in log.test and not log.folder.tested_model.exists()
     if log.test and (lacks_tested_model or _tests_something_else(task, log, changed, rereading)):
         events.append({"event": "verdict", "error": None, "tested": 0, "at": 0})
@@ -82,7 +85,7 @@ def _take_up_runs(
     """Record the runs that ended meanwhile. Return the ends that must wait for the rereading."""
     finished = log.finished_meanwhile()
     if finished and verbose:
-        say(f"Taking up {counted(len(finished), 'run')} that ended meanwhile.")
+        say(f"Taking up {counted(len(finished), 'run')} that ended after the last launch stopped.")
     reread = rereading.numbers if rereading else set()
     for run, outcome in finished:
         if run.number not in reread:
@@ -100,7 +103,7 @@ def _clear_away(task: LearningTask, log: RunLog) -> None:
     if log.session and set(log.session["inputs"]) != set(task.inputs):
         log.record({"event": "drop", "runs": list(log.runs)})  # none has a result
     _drop_impossible_runs(task, log)
-    if task.problem.spaces.unsaveable_reason:  # so no new model will replace an earlier one
+    if task.problem.spaces.unsaveable_reason:  # so no new surrogate will replace an earlier one
         log.folder.tested_model.unlink(missing_ok=True)
         if log.folder.model.exists():
             log.folder.earlier.mkdir(exist_ok=True)
@@ -120,7 +123,7 @@ def _is_other_model(changed: list[str]) -> bool:
 
 
 def _drop_begun_runs(log: RunLog) -> None:
-    """Drop the runs that an earlier model has begun, since its runners may yet finish them."""
+    """Drop the runs that an earlier simulator has begun, since its runners may yet finish them."""
     begun = [run.number for run in log.with_status("running", "pending") if run.session]
     if begun:
         log.record({"event": "drop", "runs": begun})
@@ -175,5 +178,5 @@ def _add_old_runs(
     log.record(*new.events)
     if new.n_copies and verbose:
         share = f"{new.n_copies:,} of {counted(len(old.points), 'old run')}"
-        say(f"Recognised {share} as in the folder, or in another table. Each counts once.")
+        say(f"Recognised {share} as already in the folder or in another table. Each counts once.")
     warn_of(new.diagnostics)

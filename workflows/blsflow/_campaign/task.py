@@ -1,4 +1,4 @@
-"""What a campaign is to learn, checked before any run."""
+"""What a launch is to learn, checked before any run."""
 
 import math
 import shutil
@@ -43,7 +43,7 @@ class LearningTask:
     retries: int
     budget: float  # infinite if there is none
     tolerance: float | None
-    columns: Sequence[str] | None = None  # the results to model, if not all
+    columns: Sequence[str] | None = None  # the results to fit, if not all
     bounds: Any = None  # on the outputs, as `Learner` takes them, in place of the problem's
 
     @property
@@ -220,10 +220,10 @@ def _check_goal(problem: ProblemFile, budget: Any, tolerance: Any) -> None:
                 "without problem.degree there is no m; give budget as a number of runs"
             )
         if budget is None and tolerance is None:
-            raise InputError("give a budget or a tolerance, or there is no place to stop")
+            raise InputError("give a budget or a tolerance, which says when to stop")
     elif tolerance is not None:
         raise InputError(
-            "a tolerance is for a learned model; remove problem.degree, or the tolerance"
+            "a tolerance is for a learned surrogate; remove problem.degree, or the tolerance"
         )
     elif isinstance(budget, int) and budget < problem.space.dim:
         raise InputError(f"the budget must be at least m = {problem.space.dim}, got {budget}")

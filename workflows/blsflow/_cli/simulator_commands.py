@@ -31,7 +31,7 @@ from .model_commands import (
 
 
 def learn(arguments: Namespace) -> int:
-    """Run the simulator and learn a model of it, or with --dry-run only prepare one run."""
+    """Run the simulator and learn a surrogate of it, or with --dry-run only prepare one run."""
     task, folder, old_runs = _read_task(arguments.problem, arguments)
     workers = Workers(**arguments.worker_options)
     if arguments.dry_run:
@@ -59,7 +59,7 @@ def learn(arguments: Namespace) -> int:
     model = shlex.quote(str(Path(folder, "model.npz")))
     ending = f"For plots and intervals: bls report {model}"
     if reason := task.problem.spaces.unsaveable_reason:
-        ending = f"The model was not saved: {reason}."
+        ending = f"The surrogate was not saved: {reason}."
     say(printable(f"The runs are in {table}. {ending}"))
     return 0
 
@@ -95,7 +95,7 @@ def _checked_log(task: LearningTask, folder: str, arguments: Namespace) -> RunLo
     rereading, diagnostics = plan_rereading(task, log, options)
     warn_of(diagnostics)
     if rereading:
-        say(f"{rereading.summary} None of that is stored yet.")
+        say(f"{rereading.summary} The new values are not stored yet.")
     if repetition := plan_repetition(task, log, options):
         name = log.folder.of_run(repetition.run.number).name
         say(f"Before any new run, {name} will be repeated, since {repetition.reason}.")
@@ -132,7 +132,9 @@ def _read_task(file: str, arguments: Namespace) -> tuple[LearningTask, str, OldR
             wider_runs=wider_runs_for(problem),
         )
         if not table.names:
-            raise InputError(f"{arguments.have[0]}: no column beside the inputs holds a number")
+            raise InputError(
+                f"{arguments.have[0]} has no results: no column beside the inputs holds a number"
+            )
         files = tuple(place.rpartition(", line ")[0] for place in table.places)
         old_runs = OldRuns(table.points, table.values, tuple(table.names), files)
     return task, folder, old_runs
