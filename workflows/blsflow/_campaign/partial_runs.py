@@ -69,7 +69,7 @@ def uncertified_diagnostics(
         return []
     unstable = [f"{names[k]} (Z = {z_by_result[k]:.3g})" for k in np.flatnonzero(~is_stable)]
     message = (
-        "a result has no certificate, as the runs that have it are not a stable design: "
+        "a result whose own runs are not a stable design has no certificate: "
         f"{listed_results(unstable)}. The surrogate extrapolates it where it is absent. The "
         f"others have Z ≤ {z_by_result[is_stable].max():.3g}. {_TO_LEAVE_OUT}. {_TO_GET_MORE}"
     )
