@@ -117,7 +117,7 @@ def test_a_fix_is_taken_if_it_changes_only_failed_trials(run, capsys):
     with pytest.warns(blscore.BlsWarning, match="2 trials failed"):
         run(study(1))
     assert (run(study(2), retry_failed=True).status == 1).all()
-    assert "nothing of the 2 failed trials" in capsys.readouterr().err
+    assert "left out the 2 failed trials" in capsys.readouterr().err
 
 
 def test_slow_trials_are_sampled_so_as_to_meet_every_swept_value(run, monkeypatch):

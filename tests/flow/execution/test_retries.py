@@ -89,7 +89,7 @@ def test_a_slow_start_neither_hides_a_trial_that_is_too_long_nor_goes_unsaid():
     for _ in range(3):
         notice = Notice("task", "worker", 0, 45, worker_age=40, is_first=True, job_age=65)
         retries.after_death(retries.waiting.popleft(), notice, was_waiting=True)
-    assert source.failed[7].endswith("Of its last job's 110 s, 65 s went on starting")
+    assert source.failed[7].endswith("The last job lasted 110 s, and needed 65 s to start")
 
 
 def test_an_overdue_run_is_named_at_once_and_whenever_its_wait_has_doubled(capsys):
@@ -116,7 +116,7 @@ def counted(fault):
         ("raise MemoryError", "MemoryError", 2),
         ("raise OSError", "OSError", 1),
         ("raise GeneratorExit", "GeneratorExit", 1),
-        ("raise KeyboardInterrupt", "killed its worker", 2),
+        ("raise KeyboardInterrupt", "the code crashed", 2),
         pytest.param("os.kill(os.getpid(), 9)", "signal 9", 3, marks=pytest.mark.slow),
     ],
 )

@@ -229,7 +229,7 @@ def test_a_renewal_that_lands_late_does_not_win_the_store_back(
         location.write(LEASE, renewal)
         first._confirmed_at -= 30  # the time for which it was suspended
         if is_taken_over:
-            with pytest.raises(RuntimeError, match="taken over by another run"):
+            with pytest.raises(RuntimeError, match="taken over by another launch"):
                 first.check()
         else:
             first.check()

@@ -50,7 +50,7 @@ def merge_shards(arguments: Namespace) -> int:
     if outcome.failed:
         messages.append(f"some trials failed; {advice}")
     elif outcome.missed:
-        messages.append(f"some cells reached the cap before their precision; {advice}")
+        messages.append(f"some cells reached the cap on trials before their precision; {advice}")
     for message in messages:
         say(printable(f"bls: {message}"))
     return 1 if messages else 0
@@ -96,12 +96,12 @@ def submit_array(
     else:
         output = f"--output={_quoted_shard_path(first_store, count, SHARD)}"
     rest = shlex.join([f"--workers={file.runs_per_job}", *flags, "--", arguments.study])
-    run = f"run --shard={SHARD}/{count} {output} {rest}"
+    shard_arguments = f"run --shard={SHARD}/{count} {output} {rest}"
     shards = sorted(missing)
     submission = ArraySubmission(
         file=file,
         shards=shards,
-        run=run,
+        shard_arguments=shard_arguments,
         merges=merges,
         at_once=at_once,
         erases=arguments.overwrite,
@@ -114,7 +114,7 @@ def submit_array(
     what = f"a job that merges into {first_store}"
     if shards:
         what = f"{counted(len(shards), 'shard')} of {count} ({number_ranges(shards)}), and {what}"
-    advice = f"follow the run with: bls status {shlex.quote(shard_folder(first_store.name))}"
+    advice = f"follow the progress with: bls status {shlex.quote(shard_folder(first_store.name))}"
     say(printable(f"Submitted {what}. Logs go to {file.logs}; {advice}"))
 
 

@@ -215,7 +215,7 @@ def _describe_run_counts(log: RunLog, path: str) -> str:
         n_ended = len(log.finished_meanwhile())
         n_unfinished = log.count("running", "pending") - n_ended
         if n_ended:
-            counts.append(f"{n_ended:,} ended since the driver did")
+            counts.append(f"{n_ended:,} ended after the driver stopped")
         if n_unfinished > 0:
             counts.append(f"{n_unfinished:,} unfinished")
         state = "finished" if log.is_finished else "stopped; run the same command to resume"

@@ -67,7 +67,7 @@ class ClusterFile:
     port: int  # 0 for any
     worker_ports: str | None
     tls: bool
-    wait: float  # seconds without any worker, after which a run gives up
+    wait: float  # seconds without any worker, after which the driver gives up
     cores_per_run: int
     max_array_size: int | None  # None to ask the scheduler
 
@@ -185,7 +185,8 @@ class ClusterFile:
         if shutil.which(self.system.submit) is None:
             raise InputError(
                 f"{self.path}: there is no {self.system.submit} here; run this on a login node. If "
-                "jobs cannot submit jobs, send a study with: bls submit --array N"
+                "your cluster does not let jobs submit jobs, send the study with: bls submit "
+                "--array N"
             )
 
     def refusal(self, error: RefusalError) -> InputError:
@@ -203,7 +204,7 @@ def read_cluster_file(path: Path) -> ClusterFile:
         driver_table = _values.table("driver", document.get("driver", {}), _JOB_KEYS)
         driver = _checked_job("driver.", driver_table, scheduler)
         if "memory" not in worker and not _states_memory(worker):
-            raise InputError("memory is missing")
+            raise InputError('memory is missing; give the memory of one job, as in memory = "8GB"')
         inherited = {key: value for key, value in worker.items() if key != "resources"}
         logs_text = _values.text("logs", document.get("logs", "bls-logs"))
         logs = (path.parent / Path(logs_text).expanduser()).resolve()

@@ -1,7 +1,7 @@
 """The check of code that reading cannot show to be the same as a store's.
 
-Some stored trials are computed again, before the run writes anything. If any differs, the run is
-refused. Otherwise the run may record the code's new digests.
+Some stored trials are computed again, before the driver writes anything. If any differs, the launch
+is refused. Otherwise the driver may record the code's new digests.
 """
 
 import dataclasses
@@ -72,7 +72,7 @@ def check_code(
     findings = []
     if trials := sampler.sample(checks):
         spec = _with_stored_statistics(study.spec, sampler.stored, plan)
-        # Only the holder of the lock may start workers, which clears away an earlier run's jobs.
+        # Only the holder of the lock may start workers, which clears away a dead launch's jobs.
         with (
             WriterLock(location),
             workers.keeping_jobs(),
@@ -103,9 +103,9 @@ def check_code(
 
 
 def say_if_check_is_due(study: CheckedStudy, location: Location, *, overwrite: bool) -> None:
-    """Tell the user of a dry run that the real one would check some code first."""
+    """For --dry-run, say that a real launch would check some code first."""
     for check in plan_growth(location, StoreContents.of(study), overwrite=overwrite).checks:
-        say(printable(f"The run would first compute stored trials again, since {check.reason}."))
+        say(printable(f"bls would first compute stored trials again, since {check.reason}."))
 
 
 def _with_stored_statistics(spec: TrialSpec, stored: Description, plan: GrowthPlan) -> TrialSpec:
@@ -162,13 +162,16 @@ def _announce(confirmed: list[CodeCheck], findings: list[_Finding], sampler: Che
     n_same = sum(any(_bears_on(trial, check, sampler) for check in confirmed) for trial in trials)
     summary = f"{counted(n_same, 'stored trial')} came out the same"
     labels = ", ".join(dict.fromkeys(check.new["label"] for check in confirmed))
-    message = f"{summary}, so the store takes {labels} as it is now."
+    message = f"{summary}, so the store accepts the present version of {labels}."
     has_function = any(check.path[-1] == "function" for check in confirmed)
     if has_function and not any(CHECKSUM in trial.values for trial in trials):
-        message += " The store has no checksum, so only its variables were compared."
+        message += (
+            " The store has no checksum of the function's values, so only the stored "
+            "variables were compared."
+        )
     if sampler.n_failed:
         failed = counted(sampler.n_failed, "failed trial")
-        message += f" That says nothing of the {failed}, which --retry-failed runs again."
+        message += f" The check left out the {failed}, which --retry-failed runs again."
     say(printable(message))
     return summary
 
@@ -177,7 +180,7 @@ class _Recomputation:
     """Computes stored trials again, and judges each."""
 
     def __init__(
-        self, spec: TrialSpec, history: list[layout.RunEntry], workers: Workers, bar: Progress
+        self, spec: TrialSpec, history: list[layout.LaunchEntry], workers: Workers, bar: Progress
     ) -> None:
         self._spec = spec
         self._history = history

@@ -23,7 +23,7 @@ from .._errors import RunError, printable
 from .._progress import Progress, say
 from .._store.comparison import ChangedProblemsError
 from .._store.growth import admit_study
-from .._store.layout import RunEntry
+from .._store.layout import LaunchEntry
 from .._store.location import Location, StorePath
 from .._store.merge import fill_shard_from_merged, merged_paths
 from .._store.results import read_failures, read_results
@@ -42,7 +42,7 @@ from .window import TaskWindow
 from .workers import Workers
 
 _MAX_PASSES = 4
-# With no success at all, a run stops once it has this many failures, from this many cells.
+# With no success at all, a launch stops once it has this many failures, from this many cells.
 _HOPELESS_FAILURES = 8
 _HOPELESS_CELLS = 200
 _PAUSE_FACTOR = 3  # the pause between two writes, over the duration of the first
@@ -71,20 +71,20 @@ def run(
     study
         A `Study`.
     store
-        A path or an fsspec URL. It is created, resumed or extended as needed.
+        A path or an fsspec URL. The store is created, resumed or extended as needed.
     client, workers, cluster
-        At most one of: a Dask client; a number of local workers; a cluster file. By
-        default, the current Dask client if there is one, or else a local worker for each
-        core.
+        Where the trials run: a Dask client, a number of local workers, or the path of a cluster
+        file. Give at most one of them. The default is the current Dask client if there is one,
+        and otherwise a local worker for each core.
     trials
-        By default, the study's own number.
+        The number of trials in each cell. By default, the study's own number.
     retry_failed
         Run failed trials again, with the same random numbers. False by default.
     progress
         Whether to show progress on stderr. True by default.
     overwrite
-        Replace what the store holds; False by default. Anything that is not a store is
-        still refused.
+        Replace what the store holds. False by default. A file or folder that is not a store
+        is never replaced.
 
     Raises
     ------
@@ -92,7 +92,7 @@ def run(
         If the store holds a different study. If only some of several problems differ, the
         others are run first.
     RuntimeError
-        If the run cannot be finished. The trials so far are stored.
+        If the work has to stop early. The trials that were finished are stored.
 
     Examples
     --------
@@ -124,7 +124,7 @@ def run(
 
 
 class Shortfall(NamedTuple):
-    """The work that a finished run could not do."""
+    """The work that a finished launch could not do."""
 
     n_failed: int  # of the study's trials
     replay_message: str | None  # on finished trials that could not get an added statistic
@@ -148,11 +148,13 @@ class Shortfall(NamedTuple):
 
 def left_out_message(problems: Collection[str]) -> str:
     names = ", ".join(sorted(problems))
-    return printable(f"Left out, as the store holds another version: {names}. The others go on.")
+    return printable(
+        f"Left out, as the store holds another version: {names}. The other problems go on."
+    )
 
 
 def read_results_after_run(store: StorePath) -> tuple[xr.Dataset, list[Diagnostic]]:
-    """Read a store. Drop the diagnostics on checks and replays, which the run itself gives."""
+    """Read a store. Drop the diagnostics on checks and replays, which the driver has given."""
     results, diagnostics = read_results(store)
     repeats = ("trials_disagree", "missing_statistic")
     return results, [diagnostic for diagnostic in diagnostics if diagnostic.code not in repeats]
@@ -198,14 +200,17 @@ def drive(
                 status[status == FAILED] = PENDING
             queue = TrialQueue(study, writer, status)
             if n_passes == 0:
-                entry = RunEntry(stored_before=n_stored, check=report.summary)
+                entry = LaunchEntry(stored_before=n_stored, check=report.summary)
                 bar.show(queue.done, queue.failed, queue.left.sum(), None)
             is_wanted = n_passes == 0 and not report.summary
             check = ReproducibilityCheck(study, queue, writer, entry, is_wanted=is_wanted)
             if not (queue.left.any() or check.pending):
                 break
             if n_passes == _MAX_PASSES:
-                raise RunError(f"{location} keeps losing values; is something else writing to it?")
+                raise RunError(
+                    f"{location} keeps losing values; check that no other process writes to it "
+                    "or deletes its files"
+                )
             if n_lost:
                 trials = counted(n_lost, "trial")
                 say(f"{location} was damaged: recomputing the {trials} that lost values.")
@@ -225,7 +230,7 @@ def _replay(
     names = ", ".join(writer.added)
     if bar.enabled:
         say(f"Replaying {counted(queue.left.sum(), 'finished trial')}, to record {names}.")
-    entry = RunEntry()
+    entry = LaunchEntry()
     check = ReproducibilityCheck(study, queue, writer, entry, is_wanted=False)
     this_pass = _Pass(study=queue.study, queue=queue, writer=writer, entry=entry, check=check)
     with workers.keeping_jobs():
@@ -234,7 +239,10 @@ def _replay(
     if not queue.failed:
         return None
     trials_lack = counted(queue.failed, "finished trial", "still lacks", "still lack")
-    return f"{trials_lack} {names}; all else is kept. The first is {queue.first_fault}"
+    return (
+        f"{trials_lack} {names}; the other stored values are kept. The first such trial is "
+        f"{queue.first_fault}"
+    )
 
 
 @dataclass
@@ -244,11 +252,11 @@ class _Pass:
     study: CheckedStudy
     queue: TrialQueue
     writer: TrialWriter
-    entry: RunEntry
+    entry: LaunchEntry
     check: ReproducibilityCheck
 
     def run(self, workers: Workers, bar: Progress) -> None:
-        """Run the driver's loop. It warns at once, since the rest of the run may take days."""
+        """Run the driver's loop. It warns at once, since the rest of the launch may take days."""
         queue = self.queue
         methods = {method.name for method in self.study.spec.methods.values()}
         remarks = RemarkLog(self.entry)
@@ -277,7 +285,7 @@ class _Pass:
 
     @contextlib.contextmanager
     def recorded_in_history(self) -> Iterator[None]:
-        """Record the run in the store's history before and after the block, if it adds trials."""
+        """Record the launch in the history before and after the block, if it adds trials."""
         queue = self.queue
         if not queue.left.any():
             yield
@@ -321,7 +329,7 @@ class BackgroundWriter:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        """Store what has arrived, whatever stops the run."""
+        """Store what has arrived, whatever stops the launch."""
         with self._thread:
             self._flush()
 
@@ -332,7 +340,7 @@ class BackgroundWriter:
     def advance(self) -> None:
         """Count the last write if it has ended, and begin the next if it is due."""
         if not self._queue.done and any(records.messages for records in self._queue.unwritten):
-            self._flush()  # the run may be hopeless, and should then hand out no more
+            self._flush()  # if every trial is bound to fail, no more should be handed out
         is_slow = time.monotonic() > self._begun_at + _SLOW_WRITE_SECONDS
         if self._write and (self._write.done() or is_slow):
             self.finish()

@@ -43,31 +43,37 @@ def evaluate(
     retries: int = 0,
     progress: bool | None = None,
 ) -> Floats:
-    """The (n,) or (n, k) values of `function` at `points`, computed in parallel.
+    """Return the (n,) or (n, k) values of `function` at `points`, computed in parallel.
 
-    Each point is a task of its own, up to 1,000 points. A repeated point is run once, unless a
-    function requires an ``rng``, or a program uses ``{{ seed }}`` or ``{{ run }}``. A run that
-    raises, crashes or times out gives NaN, with a warning; the others are kept. So does a single
-    result that a run lacks. If the work is interrupted, the exception's attribute ``values`` has
-    what was finished. `learn` keeps its runs on disk instead.
+    A run is one evaluation at one point. A run that raises, crashes or times out gives NaN and a
+    warning, and the other runs are kept. If a run lacks only some results, those results are NaN.
+
+    Each point is a task of its own, unless there are more than 1,000 points. A repeated point is
+    run only once, unless the function requires an ``rng``, or the program uses ``{{ seed }}`` or
+    ``{{ run }}``.
+
+    If the work is interrupted, the exception's attribute ``values`` holds the values so far. To
+    have runs saved on disk and resumed, use `learn`.
 
     Parameters
     ----------
     function
         A callable, ``"file.py:name"``, or a `Program`, whose runs get folders in ``bls-runs``.
     points
-        (n, d) points. A program knows them by their columns' names, as in a data frame or a
-        dict; or else as x1, x2 and so on. It gets a column of words as text.
+        (n, d) points. For a program, the columns of a data frame or the keys of a dict name the
+        inputs. Otherwise they are called x1, x2 and so on. A program gets words as text.
     vectorized
-        True by default; False if the function takes one point, of shape (d,).
+        True by default. Set it to False if the function takes one point, of shape (d,).
     client, workers, cluster
         As for `run`, with the same default.
     timeout
-        Seconds after which a run, and all that it started, is ended; by default, never.
+        Seconds after which a run is ended, with every process that it started. By default, there
+        is no limit.
     retries
         How many more times to try a run that has failed or timed out; 0 by default.
     progress
-        Whether to report on stderr. By default, only to a terminal or a notebook.
+        Whether to show progress on stderr. By default, it is shown only in a terminal or a
+        notebook.
 
     Raises
     ------
@@ -137,7 +143,10 @@ def _program_columns(points: Any, *, is_program: bool) -> tuple[dict[str, Any], 
         name = str(key)
         labelled = observed_labels(column)
         if labelled and not is_program:
-            raise ValueError(f"{name} has labels, and a function takes their positions; give those")
+            raise ValueError(
+                f"{name} has labels, but a Python function needs numbers; replace each label "
+                "with its position, counted from 0"
+            )
         if labelled:
             labels[name] = tuple(labelled["labels"])
             column = _internal.label_positions("points", name, labels[name], column)

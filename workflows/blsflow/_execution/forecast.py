@@ -1,4 +1,4 @@
-"""What a run would do, with nothing written and none of the user's functions called."""
+"""What a launch would do, with nothing written and none of the user's functions called."""
 
 import functools
 from typing import NamedTuple
@@ -32,18 +32,18 @@ class CellForecast(NamedTuple):
 
 
 class StudyState(NamedTuple):
-    """A study's trials as a run would find them. The arrays have a row for each cell."""
+    """A study's trials as a launch would find them. The arrays have a row for each cell."""
 
-    results: xr.Dataset | None  # None if the run would start a new store
+    results: xr.Dataset | None  # None if the launch would start a new store
     status: NDArray[np.int8]
-    is_lacking: NDArray[np.bool_]  # whether the run may compute the trial
+    is_lacking: NDArray[np.bool_]  # whether the launch may compute the trial
     diagnostics: list[Diagnostic]  # of the store
 
 
 def read_state(
     study: CheckedStudy, location: Location, *, retry_failed: bool, overwrite: bool
 ) -> StudyState:
-    """Find which of a study's trials a run would keep, and which it may compute."""
+    """Find which of a study's trials a launch would keep, and which it may compute."""
     growth = plan_growth(location, StoreContents.of(study), overwrite=overwrite)
     root = None if growth.replaces else read_root(location)
     has_results = root is not None and is_committed(root)

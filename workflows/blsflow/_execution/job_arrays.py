@@ -25,8 +25,8 @@ class ArraySubmission:
 
     file: ClusterFile
     shards: list[int]
-    run: str  # the arguments of `bls` for a shard, quoted for the shell
-    merges: list[str]  # and those for each merge
+    shard_arguments: str  # of `bls` for a shard, quoted for the shell
+    merges: list[str]  # the arguments of `bls` for each merge
     at_once: int | None
     erases: bool  # if so, no job may start until the queue has accepted all
     receipts: Receipts
@@ -118,7 +118,8 @@ class ArraySubmission:
         if self.erases:
             directives.append(file.system.hold)
         prologue += self.receipts.script_lines() + file.setup_for_runs()
-        return job_script(file, options, prologue, [f"exec {bls_command(file)} {self.run}"])
+        command = f"exec {bls_command(file)} {self.shard_arguments}"
+        return job_script(file, options, prologue, [command])
 
     def _merge_script(self, part_ids: list[str]) -> str:
         file = self.file
@@ -175,8 +176,8 @@ def require_arrays_ended(file: ClusterFile, output: str) -> None:
 
 def number_ranges(numbers: Sequence[int]) -> str:
     """Write increasing numbers as ranges, such as 1-3,7."""
-    runs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
-    ranges = [[number for _, number in run] for _, run in runs]
+    groups = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    ranges = [[number for _, number in group] for _, group in groups]
     return ",".join(f"{r[0]}-{r[-1]}" if len(r) > 1 else str(r[0]) for r in ranges)
 
 

@@ -92,8 +92,8 @@ def submit_diagnostics(scheduler: str, headers: list[list[str]]) -> list[Diagnos
     diagnostics = []
     if ignored:
         message = (
-            "these variables are ignored wherever the cluster file or bls decides the matter: "
-            + ", ".join(sorted(ignored))
+            "these variables are ignored in jobs for which the cluster file or bls sets the same "
+            "option: " + ", ".join(sorted(ignored))
         )
         diagnostics.append(Diagnostic("ignored_variables", message))
     if applied:

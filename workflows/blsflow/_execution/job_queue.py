@@ -3,7 +3,7 @@
 Its cluster classes are not used: they do not resubmit a job that the queue has killed, and
 they report a refused submission only to a log.
 
-A run lists its jobs in the logs' folder, so that the next run on the same output can find them.
+A launch lists its jobs in the logs' folder, where the next launch on the same output finds them.
 """
 
 import contextlib
@@ -40,7 +40,7 @@ _ABSENCE_SECONDS = 20.0  # long enough for a nanny to restart a crashed worker
 _MAX_FALSE_STARTS = 3  # jobs in a row that end before a worker of theirs connects
 _SURPLUS_SECONDS = 5.0  # before a job is released, since a pause between two rounds is shorter
 _TURN_SECONDS = 1.0  # for the queue's commands, after which the workers get their turn
-_UNCONNECTED_JOBS = "jobs"  # the file that lists them, in a run's folder of keys
+_UNCONNECTED_JOBS = "jobs"  # the file that lists them, in a launch's folder of keys
 
 
 @dataclass
@@ -127,7 +127,7 @@ class JobQueue:
             self._release(client, len(self._jobs) - wanted)
 
     def describe_wait(self) -> str:
-        """Say which jobs the run is waiting for, and where their logs go."""
+        """Say which jobs the driver is waiting for, and where their logs go."""
         ids = ", ".join(job.queued.id for job in itertools.islice(self._jobs.values(), 5))
         jobs_are = counted(len(self._jobs), "job", f"({ids}) is", f"({ids}) are")
         address = self._cluster.scheduler_address
@@ -173,7 +173,7 @@ class JobQueue:
     def _prepare_worker_arguments(self) -> list[str]:
         """Write the workers' TLS keys, and return the arguments of their command."""
         file = self._file
-        # The queue enforces memory. Dask's own limit would pause a worker, and stall the run.
+        # The queue enforces memory. Dask's own limit would pause a worker, and stall the work.
         arguments = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "0"]
         if file.cores_per_run > 1:
             arguments += ["--nthreads", "1"]
@@ -257,7 +257,7 @@ class JobQueue:
         return False
 
     def _save_unconnected_jobs(self) -> None:
-        """List the jobs that a later run must cancel. A connected one ends by itself."""
+        """List the jobs that a later launch must cancel. A connected one ends by itself."""
         unconnected = (job.queued for job in self._jobs.values() if not job.last_seen)
         save_jobs(self._keys / _UNCONNECTED_JOBS, unconnected)
 
@@ -266,9 +266,9 @@ class JobQueue:
 
 
 def _new_keys_folder(file: ClusterFile, output: str | None) -> tempfile.TemporaryDirectory[str]:
-    """Make a private folder for a run's keys, and clear away the jobs and keys of earlier runs.
+    """Make a private folder for a launch's keys, and clear away earlier launches' jobs and keys.
 
-    The caller holds the lock of `output`, so its earlier runs are dead.
+    The caller holds the lock of `output`, so the earlier launches on it are dead.
     """
     prefix = ".keys-"
     if output:

@@ -29,15 +29,15 @@ from .._study.attempts import Work
 
 Units = NDArray[np.intp]
 
-_TRIES = {Stop.TIMEOUT: 1, Stop.CRASH: 2, Stop.KILL: 3}
-_TRIES_IF_EARLY = 9  # a queue job that ended early was probably cancelled or pre-empted
+_MAX_ATTEMPTS = {Stop.TIMEOUT: 1, Stop.CRASH: 2, Stop.KILL: 3}
+_MAX_ATTEMPTS_IF_EARLY = 9  # a queue job that ended early was probably cancelled or pre-empted
 _START_UP_SECONDS = 30.0  # in which a new worker imports and connects
 _MAX_PARTS = 16  # into which the rest of a job is split
 _OVERDUE_FACTOR = 10  # times the usual duration
 _MIN_OVERDUE_SECONDS = 15.0
 TOO_LONG = (
-    "KilledWorker: its job kept ending although it had the job to itself; it is longer than the "
-    "walltime, or takes more memory than the job has"
+    "KilledWorker: the job kept ending during this trial or run, even when the job was new; raise "
+    "the job's walltime or memory"
 )
 
 
@@ -131,7 +131,7 @@ class Retries:
         if ending and is_open[ending.position]:
             is_open[ending.position] = False
             job.source.note_seconds(int(job.units[ending.position]), report.ending_seconds)
-            strike = Fraction(1, _TRIES[ending.stop])
+            strike = Fraction(1, _MAX_ATTEMPTS[ending.stop])
             self._repeat(job, ending.position, strike, ending.message)
         # If the task only ran out of time, each part gets half as many units as it attempted.
         n_parts = _MAX_PARTS if ending else math.ceil(2 * is_open.sum() / max(n_attempted, 1))
@@ -150,7 +150,7 @@ class Retries:
             strike = self._strike_for_death(job, notice, was_waiting)
             start_up = notice.worker_age if notice.job_age is None else notice.job_age
             lifetime = duration(start_up + notice.seconds)
-            message += f". Of its last job's {lifetime}, {duration(start_up)} went on starting"
+            message += f". The last job lasted {lifetime}, and needed {duration(start_up)} to start"
         elif is_open.sum() == 1:
             position = int(is_open.argmax())
             strike = Fraction(0)
@@ -177,7 +177,7 @@ class Retries:
         usual = job.source.usual_seconds(int(job.units[notice.position]))
         lifetime = notice.seconds + (notice.job_age or 0)
         is_early = notice.seconds < usual or lifetime < (self._walltime or 0) / 2
-        return Fraction(1, _TRIES_IF_EARLY if is_early else _TRIES[Stop.KILL])
+        return Fraction(1, _MAX_ATTEMPTS_IF_EARLY if is_early else _MAX_ATTEMPTS[Stop.KILL])
 
     def _repeat(self, job: Job, position: int, strike: Fraction, message: str) -> None:
         """Add a strike to one unit. Queue it alone and first, or at 1 fail it with `message`."""

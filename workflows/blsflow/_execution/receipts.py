@@ -37,7 +37,7 @@ class Receipts:
 
     @classmethod
     def of_this_job(cls) -> "Receipts":
-        """Take the folder out of the environment, so that no model's own `bls` inherits it."""
+        """Take the folder out of the environment, so that no `bls` in users' code inherits it."""
         folder = os.environ.pop(_FOLDER_VARIABLE, None)
         return cls(Path(folder) if folder else None)
 
@@ -57,7 +57,7 @@ class Receipts:
         except OSError as error:
             raise RunError(
                 f"cannot note in {self.folder} that this job has started: {error.strerror}. The "
-                "nodes must be able to write to `logs` of the cluster file"
+                "nodes must be able to write to the folder `logs` of the cluster file"
             ) from None
 
 

@@ -1,7 +1,7 @@
 """Giving each run its share of a job: its threads, and on Slurm the CPUs and memory of its steps.
 
-A Slurm job of ours is one task with all the CPUs. Left alone, a model's `srun` would take them all,
-and all the memory, so that the job's other runs would wait.
+A Slurm job of ours is one task with all the CPUs. Left alone, a program's `srun` would take them
+all, and all the memory, so that the job's other runs would wait.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ from blscore._internal import replace_file
 from .._runner.runners import CORES_PER_RUN
 
 # No variable tells Slurm to give a step a number of CPUs in all. So this script stands ahead of
-# srun on the PATH, and works out the CPUs per task. The model's own options follow, and so win.
+# srun on the PATH, and works out the CPUs per task. The user's own options follow, and so win.
 _SRUN_WRAPPER = f"""\
 #!/bin/bash
 # Written by bls: divides a run's cores among the tasks of its step, and calls the real srun.

@@ -196,8 +196,8 @@ def submit_script(system: BatchSystem, script: str, hidden: Collection[str] = ()
         except subprocess.TimeoutExpired as error:  # sbatch keeps trying while its queue is full
             said = os.fsdecode(error.stderr or b"").strip()
             raise RefusalError(
-                f"{system.submit} gave no job's id in {_COMMAND_SECONDS} s, so check with "
-                f"{system.list_jobs[0]} that it queued none. {said}".strip()
+                f"{system.submit} did not answer within {_COMMAND_SECONDS} s. Check with "
+                f"{system.list_jobs[0]} that it queued no job. {said}".strip()
             ) from None
         except (OSError, subprocess.SubprocessError) as error:
             raise RefusalError(str(error)) from None
@@ -208,7 +208,7 @@ def submit_script(system: BatchSystem, script: str, hidden: Collection[str] = ()
         answers = list(re.finditer(pattern, process.stdout, re.MULTILINE))
         if answers:  # a wrapper's banner comes first
             return QueuedJob(answers[-1]["id"], answers[-1].groupdict().get("cluster"))
-    raise RefusalError(f"its answer names no job: {output}")
+    raise RefusalError(f"the answer of {system.submit} names no job: {output}")
 
 
 def cancel_job(system: BatchSystem, job: QueuedJob) -> None:

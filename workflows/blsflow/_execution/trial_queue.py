@@ -1,9 +1,9 @@
-"""Which trials a run still has to do, and how long they will take.
+"""Which trials a launch still has to do, and how long they will take.
 
 A *cell* is one combination of the swept values. The cells of a *group* differ only in their
 estimators, and hand out each trial together. A study with a precision decides how many trials it
-wants at interim analyses, or *looks*. The cells of a *family* take their looks together: whole
-groups, and the cells that a difference pairs. A *unit* is cell × trials + trial.
+wants at interim analyses. The cells of a *family* are analysed together: whole groups, and the
+cells that a difference pairs. A *unit* is cell × trials + trial.
 """
 
 from collections import OrderedDict, defaultdict
@@ -26,14 +26,14 @@ from .batch_size import BATCH_SECONDS, is_heavy, trial_seconds
 
 Indices = NDArray[np.intp]
 _ELSEWHERE = -1  # the status of another shard's trial, which no store holds
-_MAX_PROJECTION = 30  # trials handed out ahead of a look, over those that have been seen
+_MAX_PROJECTION = 30  # trials handed out ahead of an analysis, over those that have been seen
 
 
 class TrialQueue:
     """Hands out a study's pending trials, and counts them by cell as they arrive and are stored.
 
-    So that a look holds up no worker, later trials that are likely to be wanted are handed out too.
-    Their records are held back until they are wanted.
+    Later trials that are likely to be wanted are handed out too, so that an interim analysis holds
+    up no worker. Their records are held back until they are wanted.
 
     `status` has a row for each cell, and changes as trials arrive. `done`, `failed` and `left`
     change as they are stored.
@@ -65,7 +65,7 @@ class TrialQueue:
         self.left = np.zeros(size, int)  # how many are wanted and not stored yet
         self._n_awaited = np.zeros(size, int)  # wanted, and not arrived yet
         self._n_unsent = np.zeros(size, int)  # allowed, and not handed out yet
-        self._n_likely_later = np.zeros(size, int)  # likely to be wanted after later looks
+        self._n_likely_later = np.zeros(size, int)  # likely to be wanted after later analyses
         self._guessed_seconds = np.zeros(size)
         self._measured_seconds = np.full(size, np.nan)
         self._slowdown = 1.0  # the median ratio of measured to guessed seconds
@@ -149,7 +149,7 @@ class TrialQueue:
         return units[is_taken], len(trials)
 
     def receive(self, records: Records) -> None:
-        """Take finished trials, and take the next look if their family awaits no others."""
+        """Take finished trials, and analyse their family again if it awaits no others."""
         cell = records.cell
         count = len(records.trials)
         # One trial that ran far too long must not become the measure of the others.
@@ -209,12 +209,12 @@ class TrialQueue:
         return is_open & (self.status[cells, rows] == PENDING)
 
     def _open_trials(self, family: Indices) -> None:
-        """Let a family's trials be handed out: all of them, or those that its look allows."""
+        """Let a family's trials be handed out: all of them, or those that its analysis allows."""
         is_pending = self.status[family] == PENDING
         wanted = allowed = likely = np.full(len(family), is_pending.shape[1])
-        # A family that ended in an earlier run needs no look.
+        # A family that ended in an earlier launch needs no analysis.
         if self._analyses and (is_pending.any() or self._wanted[family].any()):
-            targets = self._analyses.look(family, self.status[family], self._wanted[family])
+            targets = self._analyses.analyse(family, self.status[family], self._wanted[family])
             wanted, allowed, likely = targets
         self._wanted[family] = wanted
         self._allowed[family] = allowed
@@ -245,7 +245,7 @@ class TrialQueue:
 
 
 class InterimAnalyses:
-    """Takes a precision's looks on the values as they arrive, so that none waits for the store."""
+    """Analyses the values for a precision as they arrive, without waiting for the store."""
 
     def __init__(self, study: CheckedStudy, precision: Precision, writer: TrialWriter) -> None:
         self._study = study
@@ -267,8 +267,10 @@ class InterimAnalyses:
             row = self._padded_row(records.cell, records.trials[-1] + 1)
             row[records.trials[~records.failed]] = values
 
-    def look(self, cells: Indices, status: NDArray[np.int8], after: Indices) -> tuple[Indices, ...]:
-        """Analyse a family, given its rows of the status. No look before `after` has stopped it.
+    def analyse(
+        self, cells: Indices, status: NDArray[np.int8], after: Indices
+    ) -> tuple[Indices, ...]:
+        """Analyse a family, given its rows of the status. It did not stop before `after`.
 
         Return three numbers of trials for each cell: wanted, worth computing already, and projected
         to be wanted in the end.

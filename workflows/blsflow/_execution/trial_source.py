@@ -21,7 +21,7 @@ from blscore._internal import Diagnostic, Floats
 
 from .._errors import printable
 from .._store.comparison import CAUSES_OF_DISAGREEMENT
-from .._store.layout import RunEntry, trial_key
+from .._store.layout import LaunchEntry, trial_key
 from .._store.writer import TrialWriter
 from .._study.attempts import Work
 from .._study.checked import CheckedStudy
@@ -36,7 +36,7 @@ from .trial_queue import TrialQueue
 
 _FIRST_TRIALS = 4  # in a job, of a cell whose speed is not known yet
 _FIRST_OVERDUE_SECONDS = 600.0  # while no trial has ended
-_MAX_CHECKSUMS = 3  # that a run records for each problem
+_MAX_CHECKSUMS = 3  # that a launch records for each problem
 _MAX_CHECK_CELLS = 50  # among which the quickest trial is chosen for a check
 
 
@@ -221,7 +221,7 @@ class _TrialMonitor(StragglerMonitor):
         remedy = "" if self._timeout else " To end such trials, set timeout in the study."
         command = replay_command(self._study.source, self._queue.cells[cell] | {"trial": trial})
         return printable(
-            f"Trial {trial} is overdue: {delay}. The others go on wherever a worker is free."
+            f"Trial {trial} is overdue: {delay}. Other trials go on wherever a worker is free."
             f"{remedy}\n  to debug it: {command}"
         )
 
@@ -229,11 +229,11 @@ class _TrialMonitor(StragglerMonitor):
 class RemarkLog:
     """Collects what runners report beside their results.
 
-    Their platforms and a few checksums go into the run's `entry` in the store's history. Their
+    Their platforms and a few checksums go into the launch's `entry` in the store's history. Their
     warnings, and the first undeclared files, become one diagnostic each.
     """
 
-    def __init__(self, entry: RunEntry) -> None:
+    def __init__(self, entry: LaunchEntry) -> None:
         self._entry = entry
         self._seen_warnings: set[str] = set()
         self._has_seen_files = False
@@ -270,7 +270,7 @@ class RemarkLog:
 class ReproducibilityCheck:
     """Compares a few stored trials with the same trials computed again.
 
-    A run that adds trials checks a quick one of each problem, if possible of a method whose path
+    A launch that adds trials checks a quick one of each problem, if possible of a method whose path
     does not depend on rounding. Edited code has a stricter check, in `code_check`.
     `chosen` and `pending` hold pairs of a cell and a trial.
     """
@@ -280,7 +280,7 @@ class ReproducibilityCheck:
         study: CheckedStudy,
         queue: TrialQueue,
         writer: TrialWriter,
-        entry: RunEntry,
+        entry: LaunchEntry,
         *,
         is_wanted: bool,
     ) -> None:
@@ -314,9 +314,9 @@ class ReproducibilityCheck:
         elif not changed:
             return self._conclude(cell, trial, "came out the same")
         elif cell in self._outdated:
-            outcome = "is of an earlier revision of its method, so it shows nothing"
+            outcome = "is of an earlier revision of its method, so it could not be compared"
         elif self._took_another_path(cell, pairs):
-            outcome = "took another path in its search, so it shows nothing"
+            outcome = "took another path in its search, so it could not be compared"
         else:
             old, new = pairs[changed[0]]
             outcome = f"had {changed[0]} = {old:.7g}, and gave {new:.7g} when computed again"

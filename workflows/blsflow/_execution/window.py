@@ -16,7 +16,7 @@ from dask.delayed import Delayed, delayed
 from distributed import Future, KilledWorker, as_completed
 
 from .._errors import RunError
-from .._runner.task import Notice, TaskSpec, end_run, run_task
+from .._runner.task import Notice, TaskSpec, end_window, run_task
 from .._runner.version import version
 from .._study.attempts import Limits, attempt_all
 from .._study.work import prepare
@@ -66,7 +66,7 @@ class TaskWindow:
         self._depth = depth
         self._workers = workers
         self._client = workers.client
-        self._run = f"bls-{uuid.uuid4().hex}"
+        self._id = f"bls-{uuid.uuid4().hex}"
         self._retries = Retries(workers.walltime)
         self._sizer = BatchSizer(workers.walltime)
         self._shared = SharedObjects(self._client)
@@ -82,7 +82,7 @@ class TaskWindow:
         self.is_compiling = False
         self.n_overdue = 0
         workers.require_same_version()
-        self._client.subscribe_topic(self._run, self._on_event)
+        self._client.subscribe_topic(self._id, self._on_event)
 
     def __enter__(self) -> "TaskWindow":
         return self
@@ -93,9 +93,9 @@ class TaskWindow:
         self._shared.release()
         with contextlib.suppress(Exception):  # the connection may be what failed
             self._workers.require_scheduler()
-            self._client.unsubscribe_topic(self._run)
+            self._client.unsubscribe_topic(self._id)
             self._client.run(
-                end_run, self._run, on_error="ignore", callback_timeout=_CLEAN_UP_SECONDS
+                end_window, self._id, on_error="ignore", callback_timeout=_CLEAN_UP_SECONDS
             )
 
     def batch_seconds(self, unsent: float) -> float:
@@ -153,7 +153,7 @@ class TaskWindow:
             sending_interval += max(self._sizer.longest(self._workers.threads) - BATCH_SECONDS, 0)
         spec = TaskSpec(
             task=key,
-            run=self._run,
+            window_id=self._id,
             driver_version=version(),
             preparation=self._preparation,
             timeout=job.source.timeout,

@@ -1,4 +1,4 @@
-"""Where a run's tasks go: the user's client, a scheduler, a job queue, or local workers."""
+"""Where a launch's tasks go: the user's client, a scheduler, a job queue, or local workers."""
 
 import contextlib
 import importlib.util
@@ -44,7 +44,7 @@ _DASK_CONFIG = {
 
 
 class Workers(contextlib.ExitStack):
-    """A run's Dask workers. Nothing starts until `client` is needed, and only that is stopped.
+    """A launch's Dask workers. Nothing starts until `client` is needed, and only that is stopped.
 
     Local workers are the threads of one Dask worker in this process, since the work itself is done
     in other processes, the `runners`.
@@ -86,7 +86,7 @@ class Workers(contextlib.ExitStack):
         self._threads_of: dict[str, int] = {}
         self._counted_at = -math.inf
         self.arrivals: dict[str, float] = {}  # when each worker was first seen
-        self.output: str | None = None  # the store or folder whose lock the run holds
+        self.output: str | None = None  # the store or folder whose lock the launch holds
 
     @property
     def client(self) -> Client:
@@ -98,12 +98,12 @@ class Workers(contextlib.ExitStack):
             if self._has_dashboard:
                 say(f"The dashboard is at {self._client.dashboard_link}")
                 if not address and not importlib.util.find_spec("bokeh"):
-                    say('It needs bokeh: install the extra, with pip install ".[dashboard]"')
+                    say('The dashboard needs bokeh; install it with pip install ".[dashboard]"')
         return self._client
 
     @property
     def walltime(self) -> float | None:
-        """The seconds that a worker's job may last, if this run submits such jobs."""
+        """The seconds that a worker's job may last, if this launch submits such jobs."""
         return self._queue.walltime if self._queue else None
 
     @property
@@ -201,7 +201,7 @@ class Workers(contextlib.ExitStack):
             "processes": False,
             "n_workers": 1,
             "threads_per_worker": self._n_local,
-            "memory_limit": 0,  # a paused worker would stall the run without a word
+            "memory_limit": 0,  # a paused worker would stall the work without a word
             "worker_dashboard_address": "127.0.0.1:0",
         }
         if self._queue:
@@ -220,7 +220,10 @@ class Workers(contextlib.ExitStack):
             cause: BaseException = error
             while cause.__cause__:
                 cause = cause.__cause__
-            raise InputError(f"the scheduler cannot listen on port {port}: {cause}") from None
+            raise InputError(
+                f"the scheduler cannot listen on port {port}: {cause}. Set another port in the "
+                "cluster file"
+            ) from None
         self.enter_context(cluster)
         if self._queue:
             self.enter_context(self._queue.running(cluster, self.output))

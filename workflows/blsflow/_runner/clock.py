@@ -4,8 +4,8 @@ A queue suspends a job by SIGSTOP or by freezing its cgroup, and a laptop sleeps
 be caught, so a thread ticks, and a long gap between two ticks is taken for a suspension. The first
 half second of each gap still counts, so the clock advances on any machine that runs at all.
 
-A model may hold the GIL or stop its own process, and neither is a suspension. So a forked runner
-does not tick, but reads the clock of its fork server, which runs no model.
+The user's code may hold the GIL or stop its own process, and neither is a suspension. So a forked
+runner does not tick, but reads the clock of its fork server, which runs no code of the user's.
 """
 
 import mmap

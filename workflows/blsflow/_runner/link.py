@@ -2,7 +2,7 @@
 
 The two talk over a connection, and both see the runner's folder. A *task* is a series of
 *attempts*, each known by its *position* in the task. A *lasting* attempt saves its own result, and
-so goes on if the driver is killed. A runner is first interrupted as by Ctrl-C, so that a model's
+so goes on if the driver is killed. A runner is first interrupted as by Ctrl-C, so that the user's
 own cleanup runs, and then killed.
 """
 
@@ -76,7 +76,7 @@ class RunnerFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.status_file = path / "board"
-        self.stderr_file = path / "stderr"  # with a pipe, a talkative model would wait for a reader
+        self.stderr_file = path / "stderr"  # with a pipe, talkative code would wait for a reader
         self.deadline_file = path / "deadline"  # of a lasting attempt, in `running_time`
 
     def create_files(self) -> None:
@@ -155,7 +155,7 @@ class Link:
             self._set_status(Phase.IDLE if phase == Phase.IDLE else Phase.EXITING, position)
 
     def end_if_forked(self, error: BaseException | None = None) -> None:
-        """Exit in a process that the model forked, which must not go on as a second runner."""
+        """Exit in a process that the user's code forked, which must not become a second runner."""
         if os.getpid() != self._pid:
             status = error.code if isinstance(error, SystemExit) else error
             _flush_stdout()
@@ -181,7 +181,7 @@ class Link:
 
 
 def _flush_stdout() -> None:
-    with contextlib.suppress(OSError, ValueError):  # a model may have closed it
+    with contextlib.suppress(OSError, ValueError):  # the user's code may have closed it
         sys.stdout.flush()
 
 

@@ -20,7 +20,7 @@ import psutil
 Runners = Collection[psutil.Process]
 
 RUNNER_VARIABLE = "BLS_RUNNER"  # holds a runner's process id, for all that it starts
-WORK_VARIABLE = "BLS_WORK"  # holds the name of the driver's run that the runner serves
+WORK_VARIABLE = "BLS_WORK"  # holds the id of the task window that the runner serves
 _START_FIELD = 19  # of /proc/PID/stat, counted from the one after the command's name; see proc(5)
 _PR_SET_CHILD_SUBREAPER = 36  # an option of Linux's prctl
 
@@ -65,12 +65,12 @@ def end_orphans_of_attempt(runner_id: int, began: float, runners: Runners) -> No
     _end_orphans(is_of_attempt, runners)
 
 
-def end_orphans_of_work(run: str, runners: Runners) -> None:
-    """Kill what was started for one run of the driver. `runners` are those of other runs."""
+def end_orphans_of_work(window_id: str, runners: Runners) -> None:
+    """Kill what was started for one task window. `runners` are those of other windows."""
 
     def is_of_work(orphan: psutil.Process) -> bool:
         owner = _variable_of(orphan, WORK_VARIABLE)
-        return owner == run if owner else _is_older_than(orphan, runners)
+        return owner == window_id if owner else _is_older_than(orphan, runners)
 
     _end_orphans(is_of_work, runners)
 

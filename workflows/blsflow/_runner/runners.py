@@ -1,7 +1,8 @@
 """A worker's pool of runners, and the worker's end of the fork server that starts them.
 
-A runner serves one run of the driver, and one of the worker's threads at a time. The fork server
-loads libraries and kernels once for all its runners; serving.py is its program.
+A runner serves one of the driver's task windows, so it never outlasts a launch's work. One of the
+worker's threads uses it at a time. The fork server loads libraries and kernels once for all its
+runners; serving.py is its program.
 """
 
 import contextlib
@@ -94,7 +95,7 @@ class ForkServer:
 
     @property
     def is_suspended(self) -> bool:
-        """Whether a signal has stopped the server. Without fork, its model may have done that."""
+        """Whether a signal has stopped the server. Without fork, the user's code may have."""
         with contextlib.suppress(psutil.Error):
             return CAN_FORK and psutil.Process(self._process.pid).status() == psutil.STATUS_STOPPED
         return False
@@ -131,11 +132,11 @@ class ForkServer:
             return self._control.recv()
         return KILLED
 
-    def end_work(self, run: str) -> None:
-        """End the daemons that the runners of a driver's run have left."""
+    def end_work(self, window_id: str) -> None:
+        """End the daemons that the runners of a task window have left."""
         if self._has_forked:
             with self._lock, contextlib.suppress(EOFError, OSError):
-                self._control.send(EndWork(run))
+                self._control.send(EndWork(window_id))
                 self._control.recv()
 
     def close(self) -> None:
@@ -162,7 +163,7 @@ class ForkServer:
 class Runner:
     """A runner, as its worker sees it."""
 
-    run: str  # the driver's run that it serves
+    window_id: str  # of the task window that it serves
     server: ForkServer
     process: psutil.Process
     connection: Connection
@@ -211,13 +212,15 @@ class RunnerPool:
         if CAN_FORK:
             self._fork_server().preload(target)
 
-    def take_idle(self, run: str) -> Runner | None:
-        """Take the idle runner of `run` that was used last, after ending those that idled long."""
+    def take_idle(self, window_id: str) -> Runner | None:
+        """Take the window's idle runner that was used last, after ending those that idled long."""
         oldest = time.monotonic() - IDLE_SECONDS / 2
         self._end_idle(lambda runner: runner.last_used < oldest)
         while True:
             with self._lock:
-                runner = next((idle for idle in reversed(self._idle) if idle.run == run), None)
+                runner = next(
+                    (idle for idle in reversed(self._idle) if idle.window_id == window_id), None
+                )
                 if runner is None:
                     return None
                 self._idle.remove(runner)
@@ -225,16 +228,16 @@ class RunnerPool:
                 return runner
             self.end(runner)
 
-    def start(self, run: str, preparation: bytes, on_compiling: Callable[[], None]) -> Runner:
+    def start(self, window_id: str, preparation: bytes, on_compiling: Callable[[], None]) -> Runner:
         """Start a runner, once the fork server has called the pickled function `preparation`."""
         server = self._fork_server()
         folder = RunnerFolder(Path(tempfile.mkdtemp(prefix="bls-runner-")))
         try:
             folder.create_files()
-            environment = self._environment() | {WORK_VARIABLE: run}
+            environment = self._environment() | {WORK_VARIABLE: window_id}
             request = Start(CAN_FORK, folder.path, environment, sys.path, _current_folder())
             pid, connection = server.start(preparation, request, on_compiling)
-            runner = Runner(run, server, psutil.Process(pid), connection, folder)
+            runner = Runner(window_id, server, psutil.Process(pid), connection, folder)
         except BaseException:
             folder.remove()
             raise
@@ -269,20 +272,20 @@ class RunnerPool:
             self._living.difference_update(runners)
         return statuses
 
-    def end_run(self, run: str) -> None:
-        """End a run's idle runners and its daemons. The threads of its busy runners end those."""
+    def end_window(self, window_id: str) -> None:
+        """End a window's idle runners and its daemons. Each busy runner is ended by its thread."""
         deadline = running_time() + EXIT_SECONDS + 1
         while running_time() < deadline:
-            self._end_idle(lambda runner: runner.run == run)
+            self._end_idle(lambda runner: runner.window_id == window_id)
             with self._lock:
-                busy = [runner for runner in self._living if runner.run == run]
+                busy = [runner for runner in self._living if runner.window_id == window_id]
             if not busy:
                 break
             for runner in busy:  # whose thread will see that its task was withdrawn
                 runner.is_recalled = True
             time.sleep(0.02)
         if self._server:
-            self._server.end_work(run)
+            self._server.end_work(window_id)
 
     def close(self) -> None:
         self._end_idle(lambda runner: True)

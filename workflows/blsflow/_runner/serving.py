@@ -75,9 +75,9 @@ class Reap(NamedTuple):
 
 
 class EndWork(NamedTuple):
-    """A request to end what the runners of a driver's run have left. The answer is None."""
+    """A request to end what the runners of a task window have left. The answer is None."""
 
-    run: str
+    window_id: str
 
 
 class _Inheritance(NamedTuple):
@@ -165,7 +165,7 @@ def _serve_until_runner(
                 end_orphans_of_attempt(request.pid, request.unfinished_since, _processes(runners))
             control.send(os.waitstatus_to_exitcode(status))
         elif isinstance(request, EndWork):
-            end_orphans_of_work(request.run, _processes(runners))
+            end_orphans_of_work(request.window_id, _processes(runners))
             control.send(None)
         elif not request.forks:
             control.send(os.getpid())
@@ -231,7 +231,7 @@ def _exit_without_freeing(inheritance: _Inheritance) -> None:
         sys.stdout.flush()
     libc = ctypes.PyDLL(None)
     if _count_libraries() != inheritance.n_libraries:
-        libc.exit(0)  # C's own exit, at which the model's compiled libraries close their files
+        libc.exit(0)  # C's own exit, at which the user's compiled libraries close their files
     libc.fflush(None)  # our libraries have no files, and LLVM's destructors take 20 ms
     os._exit(0)
 

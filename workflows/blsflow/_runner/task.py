@@ -27,7 +27,7 @@ class TaskSpec(NamedTuple):
     """What a worker must know of a task, apart from the request that it relays."""
 
     task: str  # its key in Dask
-    run: str  # which is also the topic of the events that the driver hears
+    window_id: str  # which is also the topic of the events that the driver hears
     driver_version: str
     preparation: bytes  # a pickled function for the fork server
     timeout: float | None  # for one attempt
@@ -78,9 +78,9 @@ def run_task(spec: TaskSpec, request: bytes, *shared: bytes) -> TaskReport:
     return _TaskSupervisor(spec, get_worker(), shared_by_key).run(request)
 
 
-async def end_run(run: str, dask_worker: Any) -> None:
-    """End a worker's runners of one run. Dask fills in `dask_worker`, by that name."""
-    await asyncio.to_thread(pool_of(dask_worker.address).end_run, run)
+async def end_window(window_id: str, dask_worker: Any) -> None:
+    """End a worker's runners of one task window. Dask fills in `dask_worker`, by that name."""
+    await asyncio.to_thread(pool_of(dask_worker.address).end_window, window_id)
 
 
 class _TaskSupervisor:
@@ -113,7 +113,7 @@ class _TaskSupervisor:
 
     def _take_runner(self) -> Runner:
         spec = self._spec
-        runner = self._pool.take_idle(spec.run)
+        runner = self._pool.take_idle(spec.window_id)
         if runner and not spec.is_repeat:
             return runner
         if runner:
@@ -125,13 +125,13 @@ class _TaskSupervisor:
         def on_compiling() -> None:
             nonlocal is_compiling
             is_compiling = True
-            self._worker.log_event(spec.run, {"is_compiling": True})
+            self._worker.log_event(spec.window_id, {"is_compiling": True})
 
         try:
-            return self._pool.start(spec.run, spec.preparation, on_compiling)
+            return self._pool.start(spec.window_id, spec.preparation, on_compiling)
         finally:
             if is_compiling:
-                self._worker.log_event(spec.run, {"is_compiling": False})
+                self._worker.log_event(spec.window_id, {"is_compiling": False})
 
     def _supervise(self, runner: Runner, request: bytes) -> Ending | None:
         """Send the request, and wait. Give the runner back if all went well, or else end it."""
@@ -231,7 +231,7 @@ class _TaskSupervisor:
     def _send(self, notice: Notice) -> None:
         self._notice = notice
         self._notified_at = self._task_seconds
-        self._worker.log_event(self._spec.run, {"notice": tuple(notice)})
+        self._worker.log_event(self._spec.window_id, {"notice": tuple(notice)})
 
     def _is_withdrawn(self) -> bool:
         """Say whether the driver has cancelled the task, or the worker is closing."""
@@ -243,5 +243,8 @@ class _TaskSupervisor:
 def _death(position: int, status: int, stderr: str) -> Ending:
     """Describe an attempt during which the runner ended with this exit status."""
     how = f"signal {-status}" if status < 0 else f"exit status {status}"
-    message = f"KilledWorker: the run killed its worker, with {how}; it crashed, or lacks memory"
+    message = (
+        f"KilledWorker: the process that ran the code ended with {how}; the code crashed, or ran "
+        "out of memory"
+    )
     return Ending(position, Stop.KILL if was_signalled(status) else Stop.CRASH, message + stderr)

@@ -60,7 +60,7 @@ class CheckSampler:
     """
 
     def __init__(
-        self, root: zarr.Group, study: CheckedStudy, history: list[layout.RunEntry]
+        self, root: zarr.Group, study: CheckedStudy, history: list[layout.LaunchEntry]
     ) -> None:
         tables = [table for entry in history for table in entry.checksums.values()]
         self._checksums = {key: value for table in tables for key, value in table.items()}
@@ -138,7 +138,7 @@ class CheckSampler:
             for lacks in self._lacks.values():  # a trial that has an added statistic shows more
                 having = trials[~lacks[index][trials]]
                 trials = having if len(having) else trials
-            # The first and the last come first: other runs, and other code, may have made them.
+            # The first and the last come first: other launches or code may have made them.
             ordered = np.concatenate([trials[:1], trials[1:][::-1][:_MAX_TRIALS]])
             first = (*index, trials[0])
             seconds = float(self._seconds[first])

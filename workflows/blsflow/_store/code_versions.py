@@ -1,9 +1,9 @@
 """Whether stores that hold several versions of some code may be joined.
 
 A merge or a combination cannot run code, so it goes by the record. One version *stands for* another
-if reading shows them to be the same, if a run has checked one against the other, or if their stores
-share trials that agree. The stores then get one description of the code. Versions that are left
-apart are differences between the studies, for the caller to refuse.
+if reading shows them to be the same, if a launch has checked one against the other, or if their
+stores share trials that agree. The stores then get one description of the code. Versions that are
+left apart are differences between the studies, for the caller to refuse.
 """
 
 import functools
@@ -47,7 +47,7 @@ class StoreRecord:
     def checksums(self) -> dict[tuple[int, str], float]:
         """Return the history's checksums of the function's values, by seed and trial."""
         history = json.loads(self.results.attrs.get("history", "[]"))
-        tables = [table for run in history for table in run.get("checksums", {}).values()]
+        tables = [table for entry in history for table in entry.get("checksums", {}).values()]
         return {(self.study["seed"], key): table[key] for table in tables for key in table}
 
     def cells_that_ran(self, path: CodePath) -> Iterator[tuple[CellKey, xr.Dataset]]:
@@ -136,8 +136,8 @@ def unify_code(stores: Sequence[StoreRecord]) -> tuple[list[Description], list[D
             if one.changes(other) == {CodeChange.UNCONFIRMED}:
                 message = (
                     f"the digests cannot show that {one.stores[0].name} and {other.stores[0].name} "
-                    f"ran the same {one.codes[0]['label']}. Run the study again on each of them, "
-                    "which checks that"
+                    f"ran the same {one.codes[0]['label']}. To check the code, run the study again "
+                    "on each of these stores"
                 )
                 diagnostics.append(Diagnostic("unconfirmed_code", message))
     return list(studies.values()), diagnostics
@@ -151,7 +151,7 @@ def advice_on_edits(changes: Sequence[Difference], again: str) -> str:
         "Nothing in the stores shows that the edit left the results as they were. To check it, run "
         "the study again on each store that is older than the edit (bls run STUDY -o STORE, with "
         f"--shard K/N for a shard). That recomputes a few trials; if they agree, {again} again. If "
-        "they do not, the stores hold two models"
+        "they do not, the edit has changed the results, and the stores cannot be joined"
     )
 
 

@@ -56,18 +56,19 @@ _UNSET = "default"  # the label of a key that a study leaves out
 
 
 def combine(stores: Any) -> xr.Dataset:
-    """One dataset of several stores, in memory, for `summarize`, `rank`, plots and reports.
+    """Join several stores into one dataset in memory, for `summarize`, `rank`, plots and reports.
 
-    A trial that stands in several of them counts once. Whatever differs between their studies
-    becomes a dimension, such as ``noise`` or ``problem``, and a cell that none of them has is
-    pending. The trials of different seeds are pooled; the coordinates ``seed`` and
-    ``trial_of_seed`` then say where each is from.
+    A trial that is in several stores counts once. Each setting that differs between the studies
+    becomes a dimension, such as ``noise`` or ``problem``. A cell that no store has is pending.
+
+    The trials of studies with different seeds are pooled. The coordinates ``seed`` and
+    ``trial_of_seed`` then say where each trial is from.
 
     Parameters
     ----------
     stores
-        A list of stores, folders of stores, and datasets from `open_results` or selections from
-        them; or one folder.
+        A folder of stores, or a list. Each item of the list is a store, a folder of stores, a
+        dataset from `open_results`, or a selection from such a dataset.
 
     Raises
     ------
@@ -125,7 +126,10 @@ class _CombineSource:
         self.study = stored_study(results.attrs)
         dims = {"trial", *map(dimension_name, self.study["sweep"])}
         if not set(results["status"].dims) <= dims or not results.indexes["trial"].is_unique:
-            raise InputError(f"{name} was joined by hand; give combine the stores themselves")
+            raise InputError(
+                f"{name} has extra dimensions or repeated trials, as if it was joined by hand; "
+                "give combine the stores themselves"
+            )
         self.results = with_selected_dimensions(results)
         self.warnings = TrialWarnings.of_results(results)
 
@@ -158,7 +162,10 @@ def _combine_sources(sources: list[_CombineSource]) -> xr.Dataset:
     n_trials = len(trials) if len(seeds) > 1 else trials[-1][1] + 1
     study = combined.describe(n_trials, keeps_precision=len(seeds) == 1)
     if name := ambiguous_variable(study):
-        raise InputError(f"the stores cannot be joined: {name} stands for two different statistics")
+        raise InputError(
+            f"the stores cannot be joined: {name} stands for two different statistics; rename "
+            "one, and run its study into a new store"
+        )
     warning_table = WarningTable()
     warning_table.extend(source.warnings.table.messages for source in sources)
     arrays = _CombinedArrays(combined.axes, trials, warning_table)
@@ -215,7 +222,8 @@ class _CombinedStudy:
         with_delta = [label for label, method in methods.items() if "delta" in method]
         if with_delta and "delta" in self.axes:
             raise InputError(
-                f"delta differs between the stores, and methods.{with_delta[0]} sets its own"
+                f"delta differs between the stores, and methods.{with_delta[0]} sets its own "
+                "delta. Combine only stores with the same delta"
             )
         entries: dict[str, list[str]] = {}
         for study in studies:
@@ -402,7 +410,7 @@ class _CombinedArrays:
                     cell = cell_at(labels, first) | {"trial": trials[first[-1]][1]}
                     raise InputError(
                         f"the stores cannot be joined: {source.name} has another {name} than an "
-                        f"earlier one for {cell_text(cell)}. {CAUSES_OF_DISAGREEMENT}"
+                        f"earlier store for {cell_text(cell)}. {CAUSES_OF_DISAGREEMENT}"
                     )
             is_done = (status == DONE).reshape(status.shape + (1,) * len(extra))
             is_better = (is_checked & ~was_checked).reshape(is_done.shape)

@@ -2,7 +2,7 @@
 
 `differences` alone decides whether two studies mean the same, whether for extending a store, for
 merging shards or for combining stores. A study is given by its `Description`, the plain data that
-a store keeps. Edited code is a difference until a run has checked it against stored trials.
+a store keeps. Edited code is a difference until a launch has checked it against stored trials.
 """
 
 import json
@@ -35,7 +35,7 @@ _REMEDY = (
     "write to another store, or replace this one with --overwrite (in Python, overwrite=True)."
 )
 CAUSES_OF_DISAGREEMENT = (  # between two stores of one study, on the values of a trial
-    "The model, a file that it reads, or a library has changed, unless the model draws random "
+    "Either your code, a file that it reads or a library has changed, or your code draws random "
     "numbers of its own"
 )
 
@@ -99,7 +99,10 @@ class CodeCheck(NamedTuple):
         if self.new.get("late_imports"):
             return f"{_show(self.new)} finds modules as it runs, so an edit could go unseen"
         if "program" in self.new:
-            return f"the store's release may have read the output of {_show(self.new)} otherwise"
+            return (
+                f"the release that wrote the store may have read the output of {_show(self.new)} "
+                "differently"
+            )
         return f"the store's older digest cannot show that {_show(self.new)} is unchanged"
 
 
@@ -218,7 +221,8 @@ def _study_differences(old: Description, new: Description) -> Iterator[Differenc
         yield Difference(f"it was run as {was}, and now as {now}{hint}")
     if (SOLE_PROBLEM in problems_of(old)) != (SOLE_PROBLEM in problems_of(new)):
         yield Difference(
-            "one has [problem], and the other [problems.NAME]; blsflow.combine joins such stores"
+            "one study has [problem], and the other [problems.NAME]; blsflow.combine joins such "
+            "stores"
         )
     yield from _shared_part_differences("problem", problems_of(old), problems_of(new))
     for name, code in old["record"].items():

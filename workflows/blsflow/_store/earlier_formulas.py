@@ -23,7 +23,7 @@ def describe_earlier_formulas(study: Description) -> str | None:
         return None
     where = f", in problem {', '.join(labels)}" if any(labels) else ""
     return (
-        f"holds franke as releases up to 0.3.0 had it{where}, with (9y + 1) squared, and further "
+        f"holds franke as releases up to 0.3.0 had it{where}, with (9y + 1) squared. Further "
         "trials use that formula too. A new store gets the usual function, unless its study asks "
         'for function = "franke_squared"'
     )

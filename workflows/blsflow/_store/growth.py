@@ -444,7 +444,7 @@ def _fill_unknown_dimensions(m: Any, committed: zarr.Group | None) -> Any:
         filled[shared] = np.where(is_unknown, stored[shared], filled[shared])
         if stored.dtype.kind == "i" and np.isnan(filled).any():
             raise InputError(
-                "the stores' sweeps make cells that none has; run the study instead, with all of "
-                "their values"
+                "the stores' swept values combine into cells that no store has, so they cannot be "
+                "merged. Run the study with all of those values instead"
             )
     return filled

@@ -5,7 +5,7 @@ The status and the values are arrays with an axis for each swept key, and a last
 A store is *committed* once its root has consolidated metadata, from which readers take all shapes.
 
 A store is *damaged* if a trial is marked as finished, and yet lacks its values. A lost or cut file,
-a copy made during a run, and a write by a driver that had lost its lease all leave that trace. None
+a copy made mid-launch, and a write by a driver that had lost its lease all leave that trace. None
 can leave a wrong value, since a trial's values depend only on the study. A statistic that was added
 later is the exception: a trial that lacks it is still intact. So is a trial whose count of entries
 says that it has no such value, as one with too few points has no error.
@@ -65,7 +65,10 @@ def read_root(location: Location, store: GuardedStore | None = None) -> zarr.Gro
         if not location.fs.isfile(location / "zarr.json"):
             if not location.fs.exists(location.path) or _is_vacant(location):
                 return None
-            raise InputError(f"{location} exists and is not a result store; it was left as it is")
+            raise InputError(
+                f"{location} exists and is not a result store; it was left as it is. Give another "
+                "path"
+            )
     try:
         store = store or GuardedStore(location.zarr_store(read_only=True))
         root = zarr.open_group(store, mode="r", zarr_format=3)
@@ -83,7 +86,7 @@ def read_root(location: Location, store: GuardedStore | None = None) -> zarr.Gro
 
 
 def _is_vacant(location: Location) -> bool:
-    """Whether a folder holds at most what a run leaves that was killed before it wrote a root."""
+    """Whether a folder holds at most the leftovers of a driver killed before it wrote a root."""
     if not location.fs.isdir(location.path):
         return False
     names = location.fs.ls(location.path, detail=False)
@@ -104,7 +107,10 @@ def stored_study(attributes: Any) -> Description:
             study[key]  # raises if the key is missing
         most_inputs(study)
     except (ValueError, KeyError, TypeError):
-        raise InputError("the results carry no readable 'study' attribute") from None
+        raise InputError(
+            "the results carry no readable 'study' attribute; use a dataset from open_results, "
+            "and keep its attrs"
+        ) from None
     return study
 
 
@@ -173,7 +179,7 @@ def full_region(root: zarr.Group) -> Region:
 
 
 def slabs(array: "zarr.Array[Any]", region: Region, size: int = _SLAB_VALUES) -> Iterator[Region]:
-    """Cut a region into runs of whole chunks, of about `size` values, so that each is read once."""
+    """Cut a region into slabs of about `size` values. Whole chunks let each be read only once."""
     steps = list(array.chunks[: len(region)])
     steps[-1] *= max(1, size // math.prod(array.chunks))
     cuts = []
@@ -217,7 +223,7 @@ def trials_lacking(
         is_lacking &= cells_with_error(root, study)[region[:-1]][..., None]
     is_counted = name in study.get("entries", {})
     variables = variables_of(study, name)
-    if is_counted or name in study.get("added", ()):  # a killed run may not have made its arrays
+    if is_counted or name in study.get("added", ()):  # its arrays may not exist, after a kill
         variables = [variable for variable in variables if variable in root]
     arrays = [get_array(root, variable) for variable in variables]
     has_counts = is_counted and entries_array(name) in root
@@ -252,14 +258,14 @@ def cells_with_error(root: zarr.Group, study: Description) -> NDArray[np.bool_]:
 
 
 @dataclass
-class RunEntry:
-    """The history's record of a run that had work to do. Its field names are stored."""
+class LaunchEntry:
+    """The history's record of a launch that had work to do. Its field names are stored."""
 
     started: str = field(
         default_factory=lambda: datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
     )
     stored_before: int = 0
-    added: int | None = None  # None until the run ends
+    added: int | None = None  # None until the launch ends
     versions: list[str] = field(default_factory=list)
     processors: list[str] = field(default_factory=list)
     check: str = ""  # what came of computing stored trials again
@@ -273,20 +279,20 @@ def trial_key(cell: Mapping[str, Any], trial: int) -> str:
     return json.dumps([sorted(cell.items()), trial])
 
 
-def read_history(location: Location) -> list[RunEntry]:
+def read_history(location: Location) -> list[LaunchEntry]:
     """Read a store's history. Nothing depends on it, so a damaged one counts as empty."""
     try:
-        entries = [RunEntry(**fields) for fields in json.loads(location.read(HISTORY) or "[]")]
+        entries = [LaunchEntry(**fields) for fields in json.loads(location.read(HISTORY) or "[]")]
     except (ValueError, TypeError):
         return []
     for entry, following in itertools.pairwise(entries):
-        if entry.added is None:  # the run was killed
+        if entry.added is None:  # the launch was killed
             entry.added = max(following.stored_before - entry.stored_before, 0)
     return entries
 
 
-def history_text(entries: list[RunEntry]) -> str:
-    """Write a history as JSON, keeping the first run, the latest, and any whose check differed."""
+def history_text(entries: list[LaunchEntry]) -> str:
+    """Write a history as JSON, with the first launch, the latest, and any whose check differed."""
     most = _MOST_HISTORY_ENTRIES
     differing = [entry for entry in entries[1:-most] if entry.differs]
     kept = entries[:1] + differing[:most] + entries[1:][-most:]
@@ -323,6 +329,6 @@ def describe_mixed_revisions(attributes: Mapping[Any, Any]) -> str | None:
     if len(cells) > _MOST_NAMED_CELLS:
         named += f"; and {len(cells) - _MOST_NAMED_CELLS:,} more"
     return (
-        "holds trials of two revisions of a method, which gives other numbers than it did, in "
-        f"these cells: {named}. To compare one revision alone, run the study into a new store"
+        f"holds trials of two revisions of a method in these cells: {named}. The revisions give "
+        "different numbers. To get one revision alone, run the study into a new store"
     )

@@ -4,7 +4,7 @@ On one machine the kernel's file lock settles it, and dies with its process. Obj
 some cluster filesystems have no lock that spans machines, so the writer also keeps a lease: a
 small file that it rewrites every few seconds. A lease that stays unchanged has no owner.
 
-A run that is suspended in the middle of a renewal finishes it on waking, over any successor's
+A driver that is suspended in the middle of a renewal finishes it on waking, over any successor's
 lease. So after a silence it also reads the claim, a file that each owner writes only once.
 
 The locked file stays empty, and nothing may read it: on CIFS that would fail with EACCES.
@@ -58,7 +58,7 @@ class WriterLock(contextlib.ExitStack):
             raise
 
     def check(self) -> None:
-        """Raise if another run took over while this one was suspended, even one that has ended."""
+        """Raise if another launch took over during a suspension, even one that has since ended."""
         with self._mutex:
             if self._loss_message is None:
                 asked_at = time.time()
@@ -67,10 +67,11 @@ class WriterLock(contextlib.ExitStack):
                 if is_ours and (not self._is_late() or self._location.read(_CLAIM) == self._claim):
                     self._confirmed_at = asked_at
                     return
-                who = describe_lease(lease) if lease and not is_ours else "another run"
+                who = describe_lease(lease) if lease and not is_ours else "another launch"
                 self._loss_message = (
-                    f"{self._location} was taken over by {who}, or its lease was removed, so this "
-                    "run has stopped. Run the study again: it recomputes whatever is missing"
+                    f"{self._location} was taken over by {who}, or its file {LEASE} was removed, "
+                    "so this launch has stopped. Run the same command again to compute whatever "
+                    "is missing"
                 )
         raise RunError(self._loss_message)
 
@@ -86,7 +87,7 @@ class WriterLock(contextlib.ExitStack):
             self.check()
 
     def _is_late(self) -> bool:
-        """Whether a renewal is overdue. No run takes over from one that has renewed on time."""
+        """Whether a renewal is overdue. No launch takes over from one that has renewed on time."""
         return time.time() - self._confirmed_at > _RENEWAL_SECONDS + 1
 
     def _acquire(self) -> None:
@@ -95,7 +96,7 @@ class WriterLock(contextlib.ExitStack):
         if lease and not (is_locked and lease["host"] == self._owner["host"]):
             self._wait_for_expiry(lease)
         self._renew()
-        if not is_locked:  # of two runs that start together, the later writer wins
+        if not is_locked:  # of two launches that start together, the later writer wins
             time.sleep(0.5)
             lease = read_lease(self._location)
             if lease and lease["token"] != self._owner["token"]:
@@ -134,7 +135,7 @@ class WriterLock(contextlib.ExitStack):
 
     def _in_use_error(self) -> InputError:
         lease = read_lease(self._location)
-        who = describe_lease(lease) if lease else "another run"
+        who = describe_lease(lease) if lease else "another launch"
         return InputError(f"{self._location} is in use by {who}; wait for it, or stop it")
 
     def _renew(self) -> None:

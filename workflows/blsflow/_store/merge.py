@@ -1,7 +1,7 @@
 """Merging shards: copying trials between stores of one study.
 
-Trials are copied a slab at a time, so that memory stays small. As in a run, a slab's values are
-written before its status, so a merge may be killed at any time.
+Trials are copied a slab at a time, so that memory stays small. As in `bls run`, a slab's values
+are written before its status, so a merge may be killed at any time.
 
 The usual place of a shard's store is NAME-shards/K-of-N.zarr, beside the merged store NAME.zarr.
 """
@@ -191,7 +191,7 @@ class _MergeSource:
         with readable(location):
             self.study = layout.stored_study(root.attrs)
             if not layout.has_sound_coordinates(root, self.study):
-                raise InputError(f"{location} is damaged; run it again, which mends it")
+                raise InputError(f"{location} is damaged; to mend it, run its study again")
             self._label_positions = {
                 key: {label: i for i, label in enumerate(layout.stored_labels(root, key))}
                 for key in self.study["sweep"]
@@ -387,7 +387,7 @@ class _TrialCopier:
         self._sources = sources
         self._shard = shard
         self._axes = store.axes
-        self._entry = layout.RunEntry(added=0)
+        self._entry = layout.LaunchEntry(added=0)
         self.has_new_trials = False
         plain = {name for source in sources for name in source.plain_statistics}
         store.make_room([source.study.get("entries", {}) for source in sources], plain)
@@ -597,13 +597,14 @@ class _TrialCopier:
 
     def _record_history(self) -> None:
         entry = self._entry
-        runs = [run for source in self._sources for run in layout.read_history(source.location)]
-        entry.versions = sorted({version for run in runs for version in run.versions})
-        entry.processors = sorted({processor for run in runs for processor in run.processors})
-        for run in runs:
-            for problem, checksums in run.checksums.items():
+        histories = (layout.read_history(source.location) for source in self._sources)
+        launches = list(itertools.chain.from_iterable(histories))
+        entry.versions = sorted({version for each in launches for version in each.versions})
+        entry.processors = sorted({processor for each in launches for processor in each.processors})
+        for launch in launches:
+            for problem, checksums in launch.checksums.items():
                 entry.checksums.setdefault(problem, checksums)
-        if differing := next((run for run in runs if run.differs), None):
+        if differing := next((launch for launch in launches if launch.differs), None):
             entry.differs = True
             entry.check = differing.check
         self._store.record(entry)

@@ -37,13 +37,14 @@ from .warning_flags import TABLE_ATTRIBUTE, TrialWarnings, WarningSummary
 
 
 def open_results(store: StorePath) -> xr.Dataset:
-    """The results in a store, as a lazy dataset. Pending and failed trials are NaN.
+    """Return the results in a store, as a lazy dataset. Pending and failed trials are NaN.
 
-    The dataset shows the trials that were finished when it was opened, even while a run adds more.
-    A damaged store gives a warning, and the trials that lost their values count as pending.
+    A store may be opened while a study is writing to it. The dataset then shows the trials that
+    were finished at that moment. A damaged store gives a warning, and the trials that lost their
+    values count as pending.
 
-    Select a method as ``.sel(strategy="s-bls")``. xarray takes the keyword ``method`` for an option
-    of its own, and would return every method.
+    Select a method with ``.sel(strategy="s-bls")``. Do not write ``.sel(method=...)``: xarray reads
+    that keyword as an option of its own, and returns every method.
 
     Parameters
     ----------
@@ -63,7 +64,7 @@ def open_results(store: StorePath) -> xr.Dataset:
 
 
 def failures(store: StorePath) -> pd.DataFrame:
-    """One row for each failed trial: its cell, its number and the error's `message`.
+    """Return a table with a row for each failed trial: its cell, its number and its `message`.
 
     Parameters
     ----------
@@ -269,13 +270,13 @@ def _take_snapshot(location: Location) -> Snapshot:
         study = stored_study(root.attrs)
         if not layout.has_sound_coordinates(root, study):
             raise InputError(
-                f"{location} is damaged: its coordinates are not those of its study. Running the "
-                "study again mends that, if the store has a record of them"
+                f"{location} is damaged: its coordinates are not those of its study. Run the "
+                "study again, which restores them if the store still has a copy"
             )
         status, n_lost = layout.verified_status(root, study)
     if n_lost and _committed_root(location, store).attrs["study"] != root.attrs["study"]:
-        return _take_snapshot(location)  # a run has just made room for a statistic's entries
-    remedy = "They count as pending; run the study again to recompute them"
+        return _take_snapshot(location)  # a driver has just made room for a statistic's entries
+    remedy = "The affected trials count as pending; run the study again to recompute them"
     damage = None
     if n_lost:
         damage = f"{counted(n_lost, 'finished trial', 'has', 'have')} lost values. {remedy}"
@@ -301,8 +302,11 @@ def _attributes_and_diagnostics(snapshot: Snapshot) -> tuple[dict[str, Any], lis
     if snapshot.damage:
         attributes["damage"] = snapshot.damage
     diagnostics = snapshot.damage_diagnostics()
-    if run := next((entry for entry in history if entry.differs), None):
-        message = f"{location} mixes trials that disagree: in the run of {run.started}, {run.check}"
+    if launch := next((entry for entry in history if entry.differs), None):
+        message = (
+            f"{location} mixes trials that disagree: in the launch of {launch.started}, "
+            f"{launch.check}. For consistent trials, run the study into a new store"
+        )
         diagnostics.append(Diagnostic("trials_disagree", message))
     if mixed := layout.describe_mixed_revisions(snapshot.root.attrs):
         diagnostics.append(Diagnostic("mixed_revisions", f"{location} {mixed}"))

@@ -43,8 +43,8 @@ def mixed_stream_diagnostics(studies: Sequence[Description]) -> list[Diagnostic]
         return []
     message = (
         f"the stores give different random streams to {', '.join(mixed)}, since in a store from "
-        "0.3.0 or earlier the statistics share one trial.rng. A statistic that draws from it keeps "
-        "its distribution, but no one run would repeat all of these values. To avoid that, run the "
-        "older store again with --overwrite"
+        "0.3.0 or earlier the statistics share one trial.rng. The values have the right "
+        "distribution, but a single launch would not reproduce them all. To avoid that, run the "
+        "older store's study again with --overwrite"
     )
     return [Diagnostic("mixed_streams", message)]

@@ -30,7 +30,7 @@ _KEPT = 1  # the bit that tells a trial without warnings from one whose warnings
 _OTHER = 2  # the bit of every kind for which the table had no room
 _FIRST_KIND = 4  # the bit of the table's first kind
 _MAX_KINDS = 62
-_MAX_FOREIGN_KINDS = 46  # so that a model with ever new messages leaves room for ours
+_MAX_FOREIGN_KINDS = 46  # so that users' code with ever new messages leaves room for ours
 _MAX_NAMED = 4  # problems or cells, for one kind
 
 
@@ -85,7 +85,7 @@ class WarningTable:
         bits = self.bits()
         for kind, bit in origin.bits().items():
             translated[(flags & np.uint64(bit)) != 0] |= np.uint64(bits.get(kind, _OTHER))
-        # A run may have added kinds, and their flags, since `origin` was read.
+        # A driver may have added kinds, and their flags, since `origin` was read.
         is_newer = flags > np.uint64(origin.all_bits)
         translated[is_newer] |= np.uint64(_OTHER)
         return translated

@@ -24,7 +24,7 @@ from .._study.work import Records
 from . import layout
 from .comparison import CodeCheck, code_checks, with_code
 from .growth import StoreContents, cells_of, grow, plan_growth, study_attributes
-from .layout import FIRST_REVISION, RunEntry, Status, trials_lacking, verified_status
+from .layout import FIRST_REVISION, LaunchEntry, Status, trials_lacking, verified_status
 from .location import GuardedStore, Location
 from .lock import LEASE, WriterLock
 from .results import readable
@@ -50,9 +50,9 @@ class LockedStore:
         self._written: list[str] = []  # keys, since the lease was last known to be ours
         self._is_growing = True
         for file in location.files():
-            if file.endswith(".partial") and not file.startswith(LEASE):  # from a killed run
+            if file.endswith(".partial") and not file.startswith(LEASE):  # left by a kill
                 location.fs.rm_file(location / file)
-        # Planned again: another run may have changed the store before the lock was ours.
+        # Planned again: another launch may have changed the store before the lock was ours.
         plan = plan_growth(location, contents, overwrite=overwrite)
         self.study = plan.study
         self._store = GuardedStore(location.zarr_store(read_only=False), self._before_write)
@@ -100,11 +100,11 @@ class LockedStore:
             self.update_root(self.warning_table.attributes())
 
     def require_lease(self) -> None:
-        """Raise if another run has taken the store over."""
+        """Raise if another launch has taken the store over."""
         self._lock.check_if_late()
 
-    def record(self, entry: RunEntry) -> None:
-        """Put this run into the history, in place of any earlier entry for it."""
+    def record(self, entry: LaunchEntry) -> None:
+        """Put this launch into the history, in place of any earlier entry for it."""
         with _writable(self._location):
             self._lock.check()
             text = layout.history_text([*self._history, entry])
@@ -149,8 +149,9 @@ class LockedStore:
         names = recorded_variables(study)
         if len(set(names)) < len(names) or max(map(len, entries.values())) > MAX_ENTRIES:
             raise RunError(
-                f"a statistic may return {MAX_ENTRIES} keys over all trials, and none that another "
-                f"returns, but {', '.join(entries)} gave {', '.join(names[:10])} and so on"
+                f"a statistic may return {MAX_ENTRIES} keys at most over all trials, and no key "
+                f"that another statistic returns. But {', '.join(entries)} gave "
+                f"{', '.join(names[:10])} and so on; return fewer keys, or rename them"
             )
         self.study = study
         with _writable(self._location):
@@ -174,7 +175,7 @@ class LockedStore:
         self._written.append(key)
 
     def _withdraw(self) -> None:
-        """Delete our last writes, if the run that took over has put another study in the store."""
+        """Delete our last writes, if the launch that took over has stored another study."""
         root = layout.read_root(self._location)
         if root is not None and root.attrs.get("id") != self.root.attrs.get("id"):
             for key in self._written:
@@ -183,7 +184,7 @@ class LockedStore:
 
 
 class TrialWriter(LockedStore):
-    """A locked store as a run sees it: tables with a row for each cell of its study, in order."""
+    """A locked store as a driver sees it: tables with a row for each cell of the study."""
 
     def __init__(
         self, location: Location, study: CheckedStudy, lock: WriterLock, *, overwrite: bool
@@ -204,7 +205,7 @@ class TrialWriter(LockedStore):
         return revision is not None and self._revisions.get(text, [FIRST_REVISION]) != [revision]
 
     def note_revisions(self, has_trials: NDArray[np.bool_], gets_more: NDArray[np.bool_]) -> None:
-        """Record each cell's revision before it gets trials, so that a killed run leaves it too."""
+        """Record each cell's revision before it gets trials, so that a kill cannot lose it."""
         before = dict(self._revisions)
         for cell, (text, revision) in self._adaptive_cells.items():
             if gets_more[cell]:
@@ -221,7 +222,10 @@ class TrialWriter(LockedStore):
             if found:
                 study = with_code(study, check.path, found[0].confirmed)
             elif check.change is CodeChange.EDITED:
-                raise RunError(f"another run changed {self._location} meanwhile; run this again")
+                raise RunError(
+                    f"another launch changed {self._location} while this one was starting; run the "
+                    "same command again"
+                )
         if study != self.study:
             self.study = study
             self.update_root(study_attributes(study))
@@ -292,7 +296,7 @@ class TrialWriter(LockedStore):
         failed: NDArray[np.bool_],
         only_added: bool,
     ) -> None:
-        """Write the trials' flags. A replay adds to those of the first run, unless it failed."""
+        """Write the trials' flags. A replay adds to the stored flags, unless it failed."""
         table = self.warning_table
         flags = np.concatenate([table.flags_of(batch.trials, batch.warnings) for batch in batches])
         if only_added:
@@ -350,7 +354,7 @@ def _is_alike(code: dict[str, Any], other: dict[str, Any]) -> bool:
 def open_writer(
     location: Location, study: CheckedStudy, *, overwrite: bool = False
 ) -> contextlib.AbstractContextManager[TrialWriter]:
-    """Lock a store and grow it for a run. A refusal comes before the lock has touched anything."""
+    """Lock a store and grow it for a study. A refusal comes before the lock touches anything."""
     plan_growth(location, StoreContents.of(study), overwrite=overwrite)
     return _locked(location, functools.partial(TrialWriter, location, study, overwrite=overwrite))
 
