@@ -1,8 +1,7 @@
 """A worker's pool of runners, and the worker's end of the fork server that starts them.
 
-A runner serves one of the driver's task windows, so it never outlasts a launch's work. One of the
-worker's threads uses it at a time. The fork server loads libraries and kernels once for all its
-runners; serving.py is its program.
+A runner serves one of the driver's task windows, and one of the worker's threads at a time. The
+fork server loads libraries and kernels once for all its runners; serving.py is its program.
 """
 
 import contextlib
