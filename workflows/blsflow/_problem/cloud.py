@@ -112,7 +112,7 @@ def _checked_columns(key: str, value: Any) -> list[str]:
         raise InputError(f'{key} must list the inputs, such as ["x", "y"], got {value!r}')
     names = [_values.text(key, name) for name in value]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{key} lists {repeated[0]} twice")
+        raise InputError(f"{key} lists {repeated[0]} twice; remove one")
     return names
 
 
@@ -122,7 +122,7 @@ def _read_file(
     """Read a cloud whose inputs are `columns`, or by default all but that of the weights."""
     names = columns or find_column_names(path)
     of_weights = [weights_column] if weights_column else []
-    sheet = _without_ending(read_table(path, names + of_weights), names)
+    sheet = _without_ending(_read_sheet(path, names + of_weights), names)
     if weights_column and not columns:
         names = [name for name in names if sheet.find(name) != sheet.find(weights_column)]
     if not (sheet.rows and names):
@@ -141,7 +141,30 @@ def _read_file(
         unused_columns=tuple(unused),
     )
     doubts = [] if columns else _doubts_of_inputs(path, {name: numbers[name] for name in numeric})
+    if not (columns or numeric) and len(names) == 1:
+        doubts += _doubts_of_sole_column(path, names[0], sheet.texts(names[0]))
     return cloud, [*sheet.diagnostics, *doubts]
+
+
+def _read_sheet(path: Path, names: list[str]) -> Sheet:
+    """Read a cloud's table, and name the cause if words keep its header from being found.
+
+    Where spaces separate the columns, only the numbers below a header tell it from a title.
+    """
+    try:
+        return read_table(path, names)
+    except InputError:
+        sheet = read_table(path, names, labels=dict.fromkeys(names, ()))  # which allows words
+        for name in names:
+            for row, cell in enumerate(sheet.texts(name)):
+                if not is_number_or_gap(cell):
+                    message = (
+                        f"{name} is {cell[:50]!r}, but words cannot be read from a point cloud "
+                        "whose columns are separated by spaces. Separate the columns with commas "
+                        "or tabs, or list only columns of numbers in points.columns"
+                    )
+                    raise sheet.error(row, message) from None
+        raise
 
 
 def _without_ending(sheet: Sheet, names: list[str]) -> Sheet:
@@ -190,6 +213,18 @@ def _checked_weights(sheet: Sheet, name: str, numbers: dict[str, Floats]) -> Flo
         row = int(np.argmax(weights < 0))
         raise sheet.error(row, f"{name} is {weights[row]:g}, and a weight cannot be negative")
     return weights
+
+
+def _doubts_of_sole_column(path: Path, name: str, labels: list[str]) -> list[Diagnostic]:
+    """Diagnose a single column of labels that may be several columns, separated by spaces."""
+    n_words = len(name.split())
+    if n_words == 1 or any(len(label.split()) < n_words for label in labels):
+        return []
+    message = (
+        f"{path}: {name!r} is taken as a single input, with labels such as {labels[0][:50]!r}. If "
+        "the file has several columns, separate them with commas or tabs"
+    )
+    return [Diagnostic("doubtful_input", message)]
 
 
 def _doubts_of_inputs(path: Path, columns: dict[str, Floats]) -> list[Diagnostic]:
