@@ -108,7 +108,7 @@ def test_a_fault_in_a_program_is_named(table, words):
     [
         (["true"], "never gets x"),
         (["cat", "{{ x }}", ">"], "no shell"),
-        (["cat", "{{ x }}", "a"], "unless files"),
+        (["cat", "{{ x }}", "a"], "will not find; list it under files"),
     ],
 )
 def test_a_doubtful_command_warns(command, words):
@@ -281,7 +281,7 @@ def test_in_evaluate_an_absent_result_is_nan_and_the_others_count(client):
     with pytest.warns(blscore.BlsWarning, match="3 of 3 runs lack some results.*bls-runs"):
         values = blsflow.evaluate(program, [1, 2, 3], client=client)
     np.testing.assert_equal(values, [[np.nan, np.nan, -1], [2, np.nan, np.nan], [3, np.nan, -3]])
-    with pytest.raises(ProgramError, match="a study needs all that results asks for"):
+    with pytest.raises(ProgramError, match="a study needs every result that the results setting"):
         blsflow.replay(small_study(program), 0, problem="p")
 
 

@@ -198,7 +198,7 @@ def test_a_script_that_goes_to_its_own_folder_stays_in_its_run(settings):
         ({"files": ["mesh"], "results": "mesh/out"}, "each run has a mesh/out of its own"),
         ({"files": ["mesh", "../mesh"]}, "would both be mesh"),
         ({"files": [".."]}, "lies above the problem"),
-        ({"delimiters": "<<"}, "delimiters must be two texts"),
+        ({"delimiters": "<<"}, "delimiters must be two strings"),
     ],
 )
 def test_a_faulty_list_is_named(settings, words, monkeypatch):
@@ -301,7 +301,9 @@ def test_a_write_through_a_link_stops_that_run_and_the_next(script):
     write("case/mesh", "case/other")
     code = code_of(script, files=["case"])
     for number in 1, 2:
-        with pytest.raises(FatalRunError, match=r"^case/mesh .*Restore it.*list it under copy"):
+        with pytest.raises(
+            FatalRunError, match=r"^case/mesh .*Restore the file.*list it under copy"
+        ):
             code.run(POINT, number)
     assert len(list(Path("bls-runs").glob("*/stdout.txt"))) == 1
 
@@ -322,7 +324,7 @@ def test_a_change_that_a_run_undoes_is_a_doubt_and_a_changed_original_stops_the_
     code = code_of(script, files="mesh", copy="state")
     assert [each.code for each in code.run(POINT, 1).diagnostics] == ["touched_file"]
     write("state", text="STATE")
-    with pytest.raises(FatalRunError, match="state has changed since the work began"):
+    with pytest.raises(FatalRunError, match="state has changed since this launch began"):
         code.run(POINT, 2)
 
 

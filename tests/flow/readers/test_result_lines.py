@@ -321,12 +321,14 @@ def test_entries_keep_clashing_results_apart_and_survive_a_missing_file():
     entries = [{"names": ["drag"]}, "a.json", "b.json", "c.json"]
     result = result_of("drag = 1\n", entries)
     assert result.named() == {"drag": 1, "a.json: drag": 2, "b.json: y": 3}
-    assert result.notes == ("it left no c.json",)
+    assert result.notes == ("the run left no c.json",)
     assert result_of("log 1\nlift = 1\n", ["stdout", "a.json"]).named() == {"lift": 1, "drag": 2}
     with pytest.raises(AmbiguousResultsError) as caught:
         result_of("drag = 1,5\n", entries)
     assert list(caught.value.rest.named().values()) == [2, 3]
-    with pytest.raises(InputError, match=r"has no 'drag = NUMBER'; it left no c\.json") as caught:
+    with pytest.raises(
+        InputError, match=r"has no 'drag = NUMBER'; the run left no c\.json"
+    ) as caught:
         result_of("nothing\n", [{"names": ["drag"]}, "c.json"])
     assert caught.type is InputError
 
@@ -338,7 +340,7 @@ def test_entries_keep_clashing_results_apart_and_survive_a_missing_file():
         ([{"name": ["a"]}], r"results\[1\]\.name'; did you mean 'names'"),
         ([3], "line of text"),
         ({"file": "../out"}, "inside the run's folder"),
-        (["out", "read.py:f"], "must be the whole setting"),
+        (["out", "read.py:f"], "cannot be part of a list"),
         (["out", {"file": "out"}], "twice"),
         ([{"names": ["a"]}, {"pattern": "(?P<a>.)"}], "names 'a' twice"),
         ({"names": ["D"]}, "that is an input"),

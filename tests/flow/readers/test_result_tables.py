@@ -173,10 +173,10 @@ def test_a_refusal_shows_entries_that_work(read, tmp_path, text, words, offered)
         ("k,r\n1,0.500\n2,0.2", {"row": "last"}, "cut short"),
         ("k r\n1 0.5\n2 2.5e-05\n3 1.25", {"row": "last"}, "cut short"),
         ("k,r,s\n1,0.5,1\n2,0.2\n", {"row": "last", "names": ["r"]}, "cut short"),
-        ("t u\n0 1\n1 2\n", {"grid": (0, 1.4, 3)}, "ends early: t runs from 0 to 1,"),
+        ("t u\n0 1\n1 2\n", {"grid": (0, 1.4, 3)}, "ends early: t goes from 0 to 1,"),
         ("t u\n0.000 1\n3.140 2\n", {"grid": (0, np.pi, 3)}, "ends early"),
         ("t u\n3 1\n1 2\n", {"grid": (0, 3, 3)}, "ends early"),
-        ("t u\n0 1\nnan 2\n", {"grid": (0, 1, 3)}, "t is no number"),
+        ("t u\n0 1\nnan 2\n", {"grid": (0, 1, 3)}, "t is not a number"),
     ],
 )
 def test_a_table_that_is_not_whole_is_a_failed_run(read, text, keys, words):

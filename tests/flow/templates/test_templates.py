@@ -176,7 +176,7 @@ def test_an_input_comes_before_the_names_of_a_run_and_of_jinja():
     ("text", "words"),
     [
         ("r ${{ 1/4 }};", "uses no input.*delimiters"),
-        ("r ${{ 2*$a }};", "no placeholder.*delimiters"),
+        ("r ${{ 2*$a }};", "not a valid placeholder.*delimiters"),
         ("r ${{ sqrt(2) }};", "'sqrt' is not an input.*delimiters"),
         ('d {#include "a"\n}\ncode #{ b; #};', "left out.*delimiters"),
         ("code #{#define A\n#};", "left out.*delimiters"),

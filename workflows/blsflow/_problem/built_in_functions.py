@@ -38,7 +38,7 @@ class BuiltIn(NamedTuple):
     function: Callable[..., Any]
     inputs: dict[str, Any]  # by name; or the one distribution of all, if `n_inputs` is None
     n_inputs: int | None = None
-    # If set, `function` is not the model, but draws this anew for each trial.
+    # If set, `function` is not approximated, but draws this anew for each trial.
     draws: Literal["function", "space and function"] | None = None
 
 

@@ -135,8 +135,8 @@ class _InstalledCode(Code):
     def load(self) -> Callable[..., Any]:
         with _import_lock:
             if _module_digest(self.module) != self.source_digest:
-                message = f"{self.module} differs from the copy that the study was made with"
-                raise ImportError(message)
+                cause = f"{self.module} differs from the copy that the driver read"
+                raise ImportError(f"{cause}; install the same version for the driver and workers")
             module = importlib.import_module(self.module)
             if _imported_digests.setdefault(self.module, self.digest) != self.digest:
                 module = importlib.reload(module)
@@ -271,7 +271,8 @@ def _from_callable(function: Callable[..., Any]) -> Code:
         try:
             payload = _pickle(function, by_value=[m for m in user_modules if m is home])
         except Exception as error:
-            raise InputError(f"{name} cannot be sent to workers: {error}") from None
+            advice = "Create any open file, lock or connection inside the function"
+            raise InputError(f"{name} cannot be sent to workers: {error}. {advice}") from None
     file = None if is_library(home) else getattr(home, "__file__", None)
     folder = Path(file).resolve().parent if file else None
     older = older_digests(function)

@@ -1,4 +1,4 @@
-"""The data files and programs that a model depends on: those declared, and those that it opens."""
+"""The data files and programs that a function depends on, whether declared or only opened."""
 
 import contextlib
 import functools
@@ -38,11 +38,11 @@ class DataFile:
         return cls(name, tuple(paths), _digest(paths))
 
     def require_unchanged(self) -> None:
-        """Check a worker's copy. It may be absent, if the model finds the data elsewhere."""
+        """Check a worker's copy. It may be absent, if the function finds the data elsewhere."""
         if all(path.is_file() for path in self.paths) and _digest(self.paths) != self.digest:
             raise RunError(
-                f"{self.name} differs on a worker from when the study was read; if you changed "
-                "it, read the study again"
+                f"{self.name} differs on a worker from the file that the driver read. If you "
+                "changed the file, read the study again; otherwise give the worker the same file"
             )
 
 
@@ -137,7 +137,7 @@ class FileWatch:
     ) -> set[str]:
         """Name the undeclared data files in `folders` that were read since the last call.
 
-        A file counts only if it was last changed `before` that time, so the model did not write it.
+        A file counts only if it was last changed `before` that time, so no run has written it.
         """
         declared_paths = {path for file in declared for path in file.paths}
         only_read = self.read - self.written

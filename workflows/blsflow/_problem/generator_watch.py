@@ -80,9 +80,10 @@ class GeneratorWatch:
         return [
             Diagnostic(
                 "repeated_draws",
-                f"your code draws from {name}, which starts alike in every runner and after every "
-                "restart. So runs repeat their random numbers, and intervals are too narrow. Give "
-                "the function a parameter rng without a default, and draw from that",
+                f"your code draws from {name}, which starts from the same state in every runner "
+                "and at every launch. Runs therefore repeat their random numbers, and intervals "
+                "are too narrow. Give the function a parameter rng without a default, and draw "
+                "from rng",
                 UnrecordedWarning,
             )
             for name in sorted(moved)
@@ -147,7 +148,7 @@ def _find_generators(function: Any, name: str) -> list[_Reached]:
                 _start_of(value)
                 found.append((place, value))
             elif len(seen) < _MAX_OBJECTS:
-                parts.extend(_parts_of(place, value, is_model=value is function))
+                parts.extend(_parts_of(place, value, is_root=value is function))
         for part_place, part in parts:
             if id(part) not in seen and not issubclass(type(part), _LEAVES):
                 seen[id(part)] = part
@@ -155,11 +156,11 @@ def _find_generators(function: Any, name: str) -> list[_Reached]:
     return found
 
 
-def _parts_of(place: _Place, value: Any, *, is_model: bool) -> Iterator[_Reached]:
+def _parts_of(place: _Place, value: Any, *, is_root: bool) -> Iterator[_Reached]:
     """Yield what an object holds, without running any of its code."""
     kind = type(value)
     if kind is types.FunctionType:
-        yield from _parts_of_function(value, is_followed=is_model or not is_library_function(value))
+        yield from _parts_of_function(value, is_followed=is_root or not is_library_function(value))
     elif issubclass(kind, types.ModuleType):
         namespace = object.__getattribute__(value, "__dict__")
         file = namespace.get("__file__")

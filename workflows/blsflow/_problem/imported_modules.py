@@ -40,7 +40,7 @@ _IMPORT_BY_PATH = {"spec_from_file_location", "SourceFileLoader", "addsitedir"}
 _RUN_WITHOUT_MODULE = {"exec", "run_path", "run_module"}  # which leave no module to be found
 _NEVER_THE_USERS = {"__main__", "blscore", "blsflow", *sys.builtin_module_names}
 
-# By a model's file. Python imports a module once, so a second loading of the model would show none.
+# By a function's file. Python imports a module once, so loading the file again would show none.
 _imported_on_loading: dict[Path, set[str]] = {}
 
 

@@ -81,7 +81,7 @@ def list_files(prefix: str, lists: FileLists) -> tuple[Listing, list[Diagnostic]
     n_files = len(tree.folders) + len(tree.file_names)
     if n_files > _MANY_FILES:
         message = (
-            f"each run will get {n_files:,} links, copies and folders; list only what it needs"
+            f"each run will get {n_files:,} links, copies and folders; list only what runs need"
         )
         walk.diagnostics.append(Diagnostic("many_files", message))
     listing = Listing(tree, files, walk.templates, walk.names_in_folders)
@@ -101,7 +101,8 @@ def _matches(key: str, entries: list[str], lists: FileLists, *, is_copied: bool)
             name = name_in_run(os.path.relpath(path, lists.folder))
             if name == "..":
                 raise InputError(
-                    f"{key}: {entry} lies above the problem; list what runs need of it"
+                    f"{key}: {entry} lies above the problem's folder, and contains it; list only "
+                    "the files and folders that runs need"
                 )
             matches.append(_Match(key, entry, path, name, is_copied))
     return matches
@@ -133,15 +134,16 @@ def _check_names(matches: list[_Match], lists: FileLists) -> None:
         source = os.path.realpath(match.path)
         if sources.setdefault(match.name, source) != source:
             both = f"{sources[match.name]} and {source}"
-            raise InputError(f"{match.key}: {both} would both be {match.name} in a run's folder")
+            cause = f"{both} would both be {match.name} in a run's folder"
+            raise InputError(f"{match.key}: {cause}; rename one, or list only one")
         if is_pattern(match.entry, lists.folder):
             continue
         for name in own_names:
             is_in_the_way = PurePosixPath(name).is_relative_to(match.name) and match.path.is_file()
             if name == match.name or is_in_the_way:
                 raise InputError(
-                    f"{match.key} lists {match.name}, but each run has a {name} of its own; take "
-                    "it off the list"
+                    f"{match.key} lists {match.name}, but each run has a {name} of its own; remove "
+                    f"{match.name} from the list"
                 )
 
 

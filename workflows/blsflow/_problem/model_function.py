@@ -1,4 +1,4 @@
-"""A model that is a Python function: the check of its signature, and its calls in a runner."""
+"""The user's Python function: the check of its signature, and its calls in a runner."""
 
 import dataclasses
 import functools
@@ -27,7 +27,7 @@ def checked_model(code: Code, what: str, options: Collection[str] = ()) -> Code:
 
 
 class ModelFunction:
-    """A loaded model, to which each call passes the user's `options` and any `rng`."""
+    """A loaded function, to which each call passes the user's `options` and any `rng`."""
 
     def __init__(self, code: Code, options: dict[str, Any] | None = None) -> None:
         self._code = code

@@ -113,10 +113,10 @@ class Spaces:
 
     @property
     def unsaveable_reason(self) -> str:
-        """Why no model of these spaces can be saved, or "" if it can."""
+        """Why no surrogate in these spaces can be saved, or "" if it can."""
         if not self.codes:
             return ""
-        cause = f"{self.codes[0].label} is Python code, which a saved model cannot hold"
+        cause = f"{self.codes[0].label} is Python code, which a saved surrogate cannot hold"
         if self.basis:
             return f"the basis {cause}"
         return f'the constraint {cause}; write it as a formula, such as "a + b <= 1"'
@@ -345,15 +345,15 @@ def _read_cloud(
     """Return the cloud in a problem's `points` or `inputs`, if any, and add to `diagnostics`."""
     if "points" in table and "inputs" in table:
         raise InputError(
-            f"{key}.points stands in place of {key}.inputs, as its columns are the inputs; keep "
-            "one of the two"
+            f"{key}.points and {key}.inputs are both given, but a point cloud's columns are the "
+            "inputs; keep one of the two"
         )
     if "points" not in table and not isinstance(table["inputs"], blscore.PointCloud):
         return None
     if table.get("correlation") is not None:
         raise InputError(
-            f"{key}.correlation has no meaning for a point cloud, whose rows say how the inputs "
-            "go together; remove it"
+            f"{key}.correlation has no meaning for a point cloud, whose rows already show how "
+            "the inputs depend on each other; remove it"
         )
     points = table["points"] if "points" in table else table["inputs"]
     cloud, cloud_diagnostics = read_cloud(f"{key}.points", points, folder)
@@ -371,7 +371,8 @@ def _with_numerical_settings(key: str, table: Mapping[str, Any], spaces: Spaces)
         spaces = dataclasses.replace(spaces, rcond=_values.fraction(f"{key}.rcond", table["rcond"]))
     if "n_nodes" in table:
         if spaces.cloud:
-            raise InputError(f"{key}.n_nodes is not for a point cloud, whose rows are the nodes")
+            cause = f"{key}.n_nodes is not for a point cloud, whose rows are the nodes"
+            raise InputError(f"{cause}; remove it")
         if not (spaces.basis or spaces.constraints):
             raise InputError(
                 f"{key}.n_nodes is for a basis of your own, or for constraints. Polynomials on a "
@@ -414,8 +415,8 @@ def first_inputs(inputs: list[Plain], count: int) -> list[Plain]:
     if len(inputs) > 1:
         raise bad_value(
             "n_inputs",
-            f"is {count}, but the problem lists {len(inputs)} inputs; list more, or only one that "
-            "is to be repeated",
+            f"is {count}, but the problem lists {len(inputs)} inputs; list more, or list a single "
+            "input to be repeated",
         )
     stem = inputs[0]["name"].removesuffix("1")
     return [inputs[0] | {"name": f"{stem}{k + 1}"} for k in range(count)]
@@ -448,12 +449,12 @@ def _read_function(
 def _check_n_inputs(key: str, table: Mapping[str, Any], function: Any, n_inputs: int) -> None:
     """Check the number of inputs against a built-in function's, and against the stated one."""
     n_needed = FUNCTIONS[function].n_inputs if isinstance(function, str) else None
+    count = counted(n_inputs, "input")
     if n_needed not in (None, n_inputs):
-        count = counted(n_inputs, "input")
         stated = "points" if "points" in table else "inputs"
         raise InputError(f"{key}.{stated} has {count}, but {function!r} takes {n_needed}")
     if table.get("n_inputs") not in (None, n_inputs):
-        raise InputError(f"{key}.n_inputs is {table['n_inputs']!r}, but the problem has {n_inputs}")
+        raise InputError(f"{key}.n_inputs is {table['n_inputs']!r}, but the problem has {count}")
 
 
 @_values.for_files
@@ -623,7 +624,7 @@ def _list_labels(texts: list[str]) -> str:
 def _log_remark(plain: Plain) -> str:
     """Return the clause that says an input is on a log scale, or suggests it; usually none."""
     if plain.get("log"):
-        return "; polynomials in its logarithm"
+        return "; fitted with polynomials in its logarithm"
     distribution = distribution_of(plain)
     if isinstance(distribution, list):
         distribution = np.array(distribution)

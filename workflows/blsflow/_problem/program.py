@@ -33,36 +33,44 @@ _SHELL_OPERATORS = {"|", ">", ">>", "<", "&&", "||", ";", "2>&1"}
 
 @dataclass(frozen=True)
 class Program:
-    """A program as the model, for `learn`, `evaluate`, or the function of a `Study`.
+    """An external program to run, for `learn`, `evaluate`, or as the function of a `Study`.
 
-    Each run gets a folder, with the filled templates, `files` and `copy`, and its ``stdout.txt``
-    and ``stderr.txt``. The workers must see that folder. A run has failed if the program exits with
+    A run is one evaluation of the program at one point. Each run gets a folder of its own, which
+    holds the filled templates, `files` and `copy`, and the run's ``stdout.txt`` and ``stderr.txt``.
+    The workers must be able to reach that folder. A run has failed if the program exits with
     anything but 0, or leaves no results that can be read.
 
     Parameters
     ----------
     command
-        A list of words, run in the run's folder with no shell. In them and in the templates,
-        ``{{ name }}`` is an input's value or label, ``{{ seed }}`` is a seed of the run's own, and
-        ``{{ run }}`` is its number. Relative paths are from the current folder.
+        The program and its arguments, as a list of words. The command runs in the run's folder,
+        with no shell. In the arguments and in the templates, ``{{ name }}`` is replaced by an
+        input's value or label, ``{{ seed }}`` by the run's seed, and ``{{ run }}`` by the run's
+        number. The program, and the paths in `templates`, `files` and `copy`, are found relative
+        to the current folder.
     templates
-        Files to fill; by default none. A format is written as ``{{ "%.3f" | format(name) }}``.
+        Input files with placeholders, of which each run gets a filled copy; by default none. A
+        format is written as ``{{ "%.3f" | format(name) }}``.
     results
-        The name of a JSON file or a table that the run leaves; or a function, or
-        ``"file.py:name"``, that takes the run's folder and returns numbers. By default, the
-        numbers on the last line of stdout. A list has a dict for each file, such as
-        ``{"file": "stdout.txt", "names": ["drag"]}``. In it, ``names`` finds the last
-        ``drag = NUMBER``, ``pattern`` is a regular expression whose named groups are results,
-        ``"row": "last"`` takes a table's last row, and ``"grid": [start, stop, count]``
-        interpolates a series.
+        Where a run leaves its numbers. By default, they are on the last line of stdout. Otherwise
+        give one of these:
+
+        - The name of a file that holds JSON, lines of ``name = value``, or a table.
+        - A function, or ``"file.py:name"``, that is given the run's folder and returns numbers.
+        - A list of dicts, such as ``[{"file": "stdout.txt", "names": ["drag"]}]``. The key
+          ``names`` reads the last ``drag = NUMBER``. ``pattern`` is a regular expression whose
+          named groups are the results. ``"row": "last"`` reads a table's last row, and
+          ``"grid": [start, stop, count]`` interpolates a table along its first column.
     files
-        Files, folders or patterns that the runs only read; by default none. A run gets folders of
-        its own, with a link to each file. If a linked file changes, the work stops.
+        Files, folders or patterns that the runs only read; by default none. Each run gets a
+        symbolic link to each file, inside real folders. If a linked file changes, no more runs
+        are made, and an error names the file.
     copy
-        Files, folders or patterns of which each run gets a copy that it may change; by default
-        none.
+        Files, folders or patterns that the program may change; by default none. Each run gets its
+        own copy of them.
     delimiters
-        A pair such as ``("<<", ">>")``, in place of the default ``{{`` and ``}}``.
+        The marks that open and close a placeholder, such as ``("<<", ">>")``. By default they are
+        ``{{`` and ``}}``.
 
     Examples
     --------
@@ -290,7 +298,10 @@ def _check_templates(
             diagnostics += template_diagnostics
     if not used.issuperset(inputs):
         unused = ", ".join(name for name in inputs if name not in used)
-        message = f"the program never gets {unused}: no template or word of the command names it"
+        message = (
+            f"the program never gets {unused}: each input needs a placeholder in a template or in "
+            "the command"
+        )
         diagnostics.append(Diagnostic("unused_input", message))
     return used, diagnostics
 
@@ -302,11 +313,14 @@ def _argument_diagnostics(
     diagnostics = []
     for word in words:
         if word in _SHELL_OPERATORS:
-            message = f"the command has no shell, so {word} is only a word; for one, use a script"
+            message = (
+                f"the command runs with no shell, so {word} is passed to the program as an "
+                "argument. To use a shell, put the command in a script"
+            )
             diagnostics.append(Diagnostic("shell_operator", message))
         path = PurePosixPath(word)
         is_present = any(str(each) in present for each in [path, *path.parents])
         if not (is_present or os.path.isabs(word)) and os.path.isfile(folder / word):
-            message = f"the command names {word}, which runs will not find unless files lists it"
+            message = f"the command names {word}, which runs will not find; list it under files"
             diagnostics.append(Diagnostic("unlisted_file", message))
     return diagnostics

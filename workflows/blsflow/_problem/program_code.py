@@ -1,4 +1,4 @@
-"""A checked program as a model: one run of it, in a folder of its own for each point."""
+"""A checked program, and its runs, each in a folder of its own."""
 
 import json
 import math
@@ -107,7 +107,8 @@ class ProgramCode(Code):
 
     def new_folder(self) -> Path:
         if not self.scratch.parent.is_dir():
-            raise RunError(f"a worker cannot see {self.scratch.parent}; a program needs it shared")
+            advice = "start from a folder on a filesystem that the workers share"
+            raise RunError(f"a worker cannot see {self.scratch.parent}; to run a program, {advice}")
         self.scratch.mkdir(exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=time.strftime("%m%d-%H%M%S-"), dir=self.scratch))
 
@@ -145,7 +146,8 @@ class ProgramCode(Code):
     def read(self, folder: Path) -> Result:
         """Read the results that a run left, without any that only repeats an input."""
         if stale := self.tree.stale_results(folder):
-            raise ProgramError(f"its {stale[0]} is your own file, which the run did not write")
+            cause = f"{stale[0]} is your own file, which the run did not write"
+            raise ProgramError(f"{cause}; the point must be run again")
         try:
             return self.reader.read(folder, self.inputs)
         except AmbiguousResultsError:
@@ -165,7 +167,8 @@ class ProgramCode(Code):
             try:
                 file.require_unchanged()
             except RunError:
-                raise FatalRunError(f"{file.name} has changed since the work began") from None
+                cause = f"{file.name} has changed since this launch began"
+                raise FatalRunError(f"{cause}. Restore the file, and launch again") from None
 
     def _run_for_study(self, point: Floats, number: int, first: Result | None) -> Result:
         """Make one run for a study. It must have the same results as the `first` of its call."""
@@ -180,9 +183,12 @@ class ProgramCode(Code):
         """Say why a study cannot use a run's results as the function's outputs, if it cannot."""
         named = result.named()
         if result.notes:  # the result that is left may be another one than in other runs
-            return f"a study needs all that results asks for, but {result.notes[0]}"
+            return (
+                f"a study needs every result that the results setting names, but {result.notes[0]}"
+            )
         if len(named) > 1 and self.reader.source is None:  # a last line may also count steps
-            return f"a study needs one result, or results to say which are outputs, got {named}"
+            advice = "Set results to say which are the outputs"
+            return f"a study needs one result on the last line of stdout, got {named}. {advice}"
         if max(len(named), first.values.size) > 1 and list(named) != list(first.named()):
             return (
                 "a study needs the same results, in the same order, from every run, but this one "
@@ -190,7 +196,7 @@ class ProgramCode(Code):
             )
         is_failed = is_failed_value(result.values, self.failed_values).ravel()
         for (name, value), is_mark in zip(named.items(), is_failed, strict=True):
-            subject = "its result" if len(named) == 1 else f"its result {name}"
+            subject = "the result" if len(named) == 1 else f"the result {name}"
             if not math.isfinite(value):
                 return f"a study needs finite results, but {subject} is {value}"
             if is_mark:

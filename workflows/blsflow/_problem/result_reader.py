@@ -125,7 +125,7 @@ def _merged(entries: Sequence[ResultEntry], results: dict[ResultEntry, Result]) 
             named = {f"{entry.file}: {name}": value for name, value in named.items()}
         repeated = next((name for name in named if name in merged), None)
         if repeated:
-            advice = "give those entries names, so that each takes other results"
+            advice = "use the key names in those entries, so that each reads different results"
             raise AmbiguousResultsError(f"two entries of results give {repeated!r}; {advice}")
         merged |= named
     return merged
@@ -148,7 +148,7 @@ def _read_entry(folder: Path, entry: ResultEntry, inputs: Sequence[str]) -> Resu
 
 def _existing(folder: Path, file: str) -> Path:
     if not (folder / file).is_file():
-        raise InputError(f"it left no {file}")
+        raise InputError(f"the run left no {file}")
     return folder / file
 
 
@@ -187,7 +187,7 @@ def _is_json(path: Path) -> bool:
 
 def _whole_text(path: Path, entry: ResultEntry) -> str:
     if path.stat().st_size > MAX_FILE_BYTES:
-        cause = f"{entry.file} is over the {MAX_FILE_BYTES / 1e6:.0f} MB that are read whole"
+        cause = f"{entry.file} is over {MAX_FILE_BYTES / 1e6:.0f} MB, too large to be read whole"
         raise AmbiguousResultsError(f"{cause}; find its results with a pattern, or with names")
     text = read_text(path, MAX_FILE_BYTES)
     if not text.strip():
@@ -200,5 +200,5 @@ def _without_inputs(result: Result, inputs: Sequence[str]) -> Result:
         return result
     values = {name: value for name, value in result.named().items() if name not in inputs}
     if not values:
-        raise InputError(f"it only repeats its inputs: {', '.join(result.names[:5])}")
+        raise InputError(f"the run's output only repeats its inputs: {', '.join(result.names[:5])}")
     return Found(values, list(result.notes)).as_result(result.remarks)

@@ -1,4 +1,4 @@
-"""The seeds of a stochastic model's runs."""
+"""The seeds of the runs of a stochastic function or program."""
 
 import hashlib
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """The user's files in a run's folder, and the check that no run changes them for the others.
 
 Every folder in a run is a real one, so a new file stays in the run that wrote it. Only a write
-through a link changes the user's file, and that stops the work.
+through a link changes the user's file, and that stops the launch.
 """
 
 import contextlib
@@ -19,14 +19,14 @@ from .._errors import FatalRunError
 from .data_files import file_state
 
 _ADVICE_FOR_LINK = (
-    "All runs share that file through links. Restore it, and if the program writes to it, list it "
-    "under copy"
+    "All runs share that file through links. Restore the file, and if the program writes to it, "
+    "list it under copy"
 )
 _ADVICE_FOR_COPY = "Each run copies that file, so restore it"
 
 
 class SourceFile(NamedTuple):
-    """A file of the user's, as it was when the work began."""
+    """A file of the user's, as it was when the launch began."""
 
     path: str  # absolute, and through no link
     digest: str
@@ -81,9 +81,9 @@ class RunTree:
         touched = [name for name in times if times[name] != times_before.get(name)]
         if touched:
             message = (
-                f"{touched[0]} was written or touched during a run, and holds what it held before. "
-                "If the program writes to it, runs may have read each other's versions; list it "
-                "under copy"
+                f"{touched[0]} was written or touched during a run, but has its original contents. "
+                "If the program writes to the file, runs may have read each other's versions; "
+                "list it under copy"
             )
             diagnostics.append(Diagnostic("touched_file", message, UnrecordedWarning))
         if added := self._paths_in_source_folders() - paths_before:
@@ -150,7 +150,7 @@ def _checked_times(files: Mapping[str, SourceFile], advice: str) -> dict[str, in
             cause = f"{name} can no longer be read: {error.strerror}"
             raise FatalRunError(f"{cause} ({source.path}). {advice}") from None
         if state.digest != source.digest:
-            cause = f"{name} has changed since the work began"
+            cause = f"{name} has changed since this launch began"
             raise FatalRunError(f"{cause} ({source.path}). {advice}")
         times[name] = state.changed_ns
     return times

@@ -1,7 +1,7 @@
-"""The user's source files: finding those that a model imports, and importing them on a worker.
+"""The user's source files: finding those that a function imports, and importing them on a worker.
 
 A *library* is anything installed, our own two packages included; any other module is the user's.
-Those of the user's modules that lie beside the model travel with it, in a `Bundle`.
+Those of the user's modules that lie beside the function travel with it, in a `Bundle`.
 """
 
 import ast
@@ -39,7 +39,7 @@ _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "pureli
 _OUR_PACKAGES = ("blscore", "blsflow")
 _OUR_FOLDERS = tuple(os.path.join(folder, "") for folder in PACKAGE_FOLDERS)
 _MAX_BUNDLES = 8  # installed in one process; a notebook would otherwise hold every version
-# A process that the model spawns inherits sys.path, and finds there a stub that installs a bundle.
+# A process that the function spawns inherits sys.path, where a stub installs the bundle.
 _STUB = """\
 import pickle
 __path__ = []
@@ -53,9 +53,9 @@ _stub_folders: list[Path] = []  # at most one
 
 
 class ImportedSources(NamedTuple):
-    """The user's modules that a model imports, directly or in turn."""
+    """The user's modules that a function imports, directly or in turn."""
 
-    beside: Sources  # in the model's folder, which travel
+    beside: Sources  # in the function's folder, which travel
     elsewhere: Sources  # on the import path, which are only digested
 
 
@@ -76,7 +76,8 @@ def find_sources(folder: Path, start: Sources) -> ImportedSources:
             else:
                 elsewhere.update(user_sources(name))
     if sum(map(len, beside.values())) > 10 * _MAX_SOURCE_BYTES:
-        raise InputError("the source that it imports is above the limit of 100 MB; install it")
+        cause = "the source files that the function imports are above the limit of 100 MB"
+        raise InputError(f"{cause}; install them as a package, for the driver and the workers")
     return ImportedSources(beside, elsewhere)
 
 
@@ -200,7 +201,7 @@ class Bundle(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Source files that have travelled, and their importer.
 
     They are imported under a package name of their own. So one process can hold two versions of a
-    file, and two models may both be model.py.
+    file, and two functions may both be in a model.py.
     """
 
     package: str

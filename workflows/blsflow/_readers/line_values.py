@@ -80,7 +80,7 @@ def _in_context(line: str, word: Word, previous: Word, has_text: bool) -> Word:
         signed = line[previous.start : word.end]
         return Word(signed, previous.start, word.end, doubt="has a space after its sign")
     if has_text and len(word.values) > 1 and re.fullmatch(r"[\d.]+[-+][\d.]+", word.text):
-        return word._replace(values=(), doubt="may be a range, or numbers that touch")
+        return word._replace(values=(), doubt="may be a range, or numbers with no space between")
     return word
 
 

@@ -111,7 +111,7 @@ def _matlab_value(lines: list[Line], file: str) -> _MatlabValue:
     is_whole = len(set(map(len, blocks))) == 1 and len(rows[-1]) >= (n_columns or 0)
     has_only_first_block = n_columns is not None and len(blocks) == 1
     if not is_whole or has_only_first_block:
-        cause = f"the matrix on line {lines[0].number} lacks a part"
+        cause = f"a part of the matrix on line {lines[0].number} is missing"
         raise InputError(f"{file} is cut short, as {cause}")
     return _MatlabValue(name, lines[0].number, rows)
 
@@ -121,7 +121,7 @@ def _scaled(word: str, exponent: int, line: Line, file: str) -> str:
     if exponent == 0 or re.fullmatch(r"NaN|NA|-?Inf", word):
         return word
     if not re.fullmatch(r"-?\d+(\.\d*)?", word):
-        cause = f"{word!r} stands below a common factor of 1e{exponent}, and is no real number"
+        cause = f"{word!r} stands below a common factor of 1e{exponent}, but is not a real number"
         advice = "write the results with fprintf or writematrix, and complex ones as two parts"
         raise AmbiguousResultsError(f"{file}, line {line.number}: {cause}; {advice}")
     return str(Decimal(f"{word}e{exponent}"))

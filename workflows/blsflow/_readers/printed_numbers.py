@@ -60,13 +60,13 @@ _WORD = re.compile(
 _CERTAIN_TEXT = re.compile(rf"{_DATE}|\d+(?:st|nd|rd|th)|[123]-?[dD]|[vV]\d[\d.]*|1/[^\W\d]+")
 _MAY_BE_NUMBER = re.compile(r"^[\W_]*+\d|\d\.\d++(?:[eEdD][-+]?\d++)?$")
 _DOUBTS = [
-    (_GROUPED, "has a comma that may be a decimal mark, group digits, or part two numbers"),
-    (rf"{DECIMAL_COMMA}.*", "has a comma that may be a decimal mark, or part two numbers"),
+    (_GROUPED, "has a comma that may be a decimal mark, group digits, or separate two numbers"),
+    (rf"{DECIMAL_COMMA}.*", "has a comma that may be a decimal mark, or separate two numbers"),
     (SPACED_EXPONENT, "may be one number, or two"),
     (_CLOCK, "may be a time, or three numbers"),
-    (r"[-+]?\d*+(?:\.\d++){2,}", "may be a version, or numbers that touch"),
+    (r"[-+]?\d*+(?:\.\d++){2,}", "may be a version, or numbers with no space between"),
     (rf"(?:{DECIMAL})?{DECIMAL}(?:[ijIJ]|im)", "is a complex number"),
-    (rf"{DECIMAL}(?:[^\W\d]|[%°/])++", "ends in a unit or a suffix, which may scale it"),
+    (rf"{DECIMAL}(?:[^\W\d]|[%°/])++", "ends in a unit or a suffix that may scale the number"),
 ]
 
 
@@ -157,11 +157,11 @@ def doubt_about(word: str) -> str:
     if not _MAY_BE_NUMBER.search(word) or _CERTAIN_TEXT.fullmatch(word):
         return ""
     doubts = (doubt for pattern, doubt in _DOUBTS if re.fullmatch(pattern, word))
-    return next(doubts, "may be a number, in a form that is not known")
+    return next(doubts, "may be a number in an unknown format")
 
 
 def read_stated_number(text: str) -> float | None:
-    """Read text that is known to be a single number, so that a comma in it cannot part two.
+    """Read text that is known to be a single number, so that a comma in it cannot separate two.
 
     1,5 and 1,234.5 are read. 1,234 is not, since its comma may be either mark.
     """

@@ -72,7 +72,8 @@ def read_assignments(path: Path, file: str, text: str, inputs: Collection[str]) 
     for line in lines.others:
         numbers = [value.word for value in line_values(line) if not value.is_remark]
         if not all(word.text.isdecimal() for word in numbers):
-            cause = f"{file} has named results, and also the line {line.strip()[:100]!r}"
+            shown = line.strip()[:100]
+            cause = f"{file} has named results, and also the line {shown!r}, which names no result"
             names = tuple(dict.fromkeys(each.name for each in numeric if each.name not in inputs))
             raise refusal(cause, [ResultEntry(file, names)], path)
     values = _values_of(assignments, inputs)

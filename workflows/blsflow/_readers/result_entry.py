@@ -61,7 +61,7 @@ def checked_entries(key: str, results: Any, inputs: Collection[str]) -> tuple[Re
         entries = [_checked_entry(f"{key}[{k}]", item) for k, item in enumerate(results, 1)]
     for entry, count in Counter(entries).items():
         if count > 1:
-            raise InputError(f"{key} has the same entry for {entry.file} twice")
+            raise InputError(f"{key} has the same entry for {entry.file} twice; remove one")
     for name, count in Counter(n for entry in entries for n in entry.declared_names).items():
         if count > 1 or name in inputs:
             cause = "twice" if count > 1 else "as a result, but that is an input"
@@ -92,11 +92,12 @@ def _checked_entry(key: str, entry: Any) -> ResultEntry:
 
 def _checked_file(key: str, file: Any) -> str:
     if callable(file) or (isinstance(file, str) and ".py:" in file):
-        raise InputError(f"{key} is a Python reader, which must be the whole setting, in no list")
+        advice = 'write it alone, as in results = "file.py:name"'
+        raise InputError(f"{key} is a Python reader, which cannot be part of a list; {advice}")
     (name,) = checked_file_names(key, [file])
     if name_in_run(name) != str(PurePosixPath(name)):
-        rule = "must be inside the run's folder, or runs would share it"
-        raise InputError(f"{key} {rule}, got {name!r}")
+        reason = "All runs would share a file that is outside their folders"
+        raise InputError(f"{key} must be inside the run's folder, got {name!r}. {reason}")
     return STDOUT if file == "stdout" else name_in_run(name)
 
 
@@ -114,16 +115,17 @@ def _checked_names(key: str, names: Any) -> tuple[str, ...]:
 
 def _checked_pattern(key: str, pattern: Any) -> str:
     if isinstance(pattern, re.Pattern):
-        raise InputError(f"{key} must be text; write flags in it, as in (?i)")
+        raise InputError(f"{key} must be text, not a compiled pattern; write flags as in (?i)")
     example = r"as in 'drag = (?P<drag>\S+)'"
     if not isinstance(pattern, str):
         raise InputError(f"{key} must be text, {example}, got {pattern!r}")
     if "\b" in pattern:
-        raise InputError(f"{key} has a backspace for \\b; write it in single quotes, {example}")
+        advice = "write the pattern in single quotes in TOML, or as a raw string in Python"
+        raise InputError(f"{key} has a backspace where \\b was probably meant; {advice}")
     try:
         groups = re.compile(pattern).groupindex
     except (re.error, OverflowError, RecursionError) as error:
-        cause = f"{key} is not a regular expression of Python's: {error}"
+        cause = f"{key} is not a regular expression that Python accepts: {error}"
         raise InputError(f"{cause}; a result is a named group, {example}") from None
     if not groups:
         raise InputError(f"{key} needs a named group for each result, {example}")

@@ -45,7 +45,8 @@ def read_json(path: Path, entry: ResultEntry, text: str) -> Result:
         repeated = converter.repeated_keys
         what = f"gives {repeated[0]} twice" if repeated else f"holds {len(documents)} documents"
         setting = ResultEntry(entry.file, tuple(result.named())[:20]).as_setting()
-        raise AmbiguousResultsError(f"{entry.file} {what}. This takes the last:\n  {setting}")
+        advice = f"This setting reads the last:\n  {setting}"
+        raise AmbiguousResultsError(f"{entry.file} {what}. {advice}")
     return result._replace(remarks=remarks)
 
 

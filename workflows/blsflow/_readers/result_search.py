@@ -47,10 +47,9 @@ class _UnreadableError(Exception):
 def search_file(path: Path, entry: ResultEntry) -> Found:
     """Find the results that an entry's `names` and `pattern` declare."""
     if entry.pattern and path.stat().st_size > _MAX_PATTERN_BYTES:
-        cause = (
-            f"{entry.file} is over the {_MAX_PATTERN_BYTES / 1e6:.0f} MB that a pattern searches"
-        )
-        raise AmbiguousResultsError(f"{cause}; use names, which has no limit")
+        limit = f"{_MAX_PATTERN_BYTES / 1e6:.0f} MB"
+        cause = f"{entry.file} is larger than the {limit} that a pattern can search"
+        raise AmbiguousResultsError(f"{cause}; use the key names, which has no limit")
     try:
         return _search(blocks_from_end(path), entry)
     except _UnreadableError as error:
@@ -350,5 +349,5 @@ def _field_pattern(word: str) -> str | None:
 
 
 def _escaped(text: str) -> str:
-    """Escape text for a pattern, in which any run of spaces matches any other."""
+    """Escape text for a pattern, in which any amount of white space matches any other."""
     return r"\s+".join(map(re.escape, re.split(r"\s+", text)))

@@ -154,7 +154,8 @@ def _chosen(
     absent = [name for name, parts in matches.items() if not parts]
     if not found:
         present = ", ".join(column.label for column in columns[:12])
-        raise UnclearTableError(f"it has no results named {entry.names[0]!r}, but has {present}")
+        cause = f"the table has no results named {entry.names[0]!r}, but has {present}"
+        raise UnclearTableError(cause)
     absent += [column.label for column in found.values() if column.values is None]
     notes = tuple(f"{entry.file} has no number for {name}" for name in absent)
     return list(found.values()), notes
@@ -229,7 +230,8 @@ def _series(table: PrintedTable, columns: list[Column], entry: ResultEntry) -> R
         counts = range(1, len(values) + 1)
         names = [f"{column.label} {k}" for column in _numeric(chosen) for k in counts]
     if values.size > MAX_RESULTS:
-        raise UnclearTableError(f"it has {values.size:,} numbers; a run may give {MAX_RESULTS:,}")
+        limit = f"a run may give at most {MAX_RESULTS:,}"
+        raise UnclearTableError(f"the table has {values.size:,} numbers, but {limit}")
     return result_of_row(values.T.ravel(), names)._replace(notes=notes)
 
 
@@ -262,11 +264,11 @@ def _series_on_grid(
     values = _values(table, chosen)
     if np.isnan(positions).any():
         line = table.rows[int(np.isnan(positions).argmax())].line
-        raise InputError(f"{entry.file}, line {line.number}: {axis.label} is no number")
+        raise InputError(f"{entry.file}, line {line.number}: {axis.label} is not a number")
     order = rising_order(positions)
     if order is None:
         raise UnclearTableError(
-            f"{axis.label} turns back, so the series has no one value on a grid"
+            f"{axis.label} turns back, so the series has several values at one grid point"
         )
     points = grid_points(grid)
     if len(set(points)) < len(points):
@@ -274,9 +276,8 @@ def _series_on_grid(
     _require_coverage(axis, order.tolist(), points, entry)
     on_grid = interpolated(positions[order], values[order], points)
     if on_grid.size > MAX_RESULTS:
-        raise UnclearTableError(
-            f"the grid gives {on_grid.size:,} of at most {MAX_RESULTS:,} numbers"
-        )
+        limit = f"a run may give at most {MAX_RESULTS:,}"
+        raise UnclearTableError(f"the grid gives {on_grid.size:,} numbers, but {limit}")
     names = _step_names(columns, axis, chosen, step_labels(axis.name, points), entry)
     return result_of_row(on_grid.T.ravel(), names)._replace(notes=notes)
 
@@ -296,7 +297,8 @@ def _require_one_scale(table: PrintedTable, columns: list[Column], chosen: list[
     scale = columns[0].vector
     second = next((c for c in columns[1:] if scale and c.vector == scale), None)
     if second and any(column.position >= second.position for column in chosen):
-        raise UnclearTableError(f"it has {scale} twice, with different values", table.rows[-1].line)
+        cause = f"the table has {scale} twice, with different values"
+        raise UnclearTableError(cause, table.rows[-1].line)
 
 
 def _require_coverage(axis: Column, order: list[int], points: Floats, entry: ResultEntry) -> None:
@@ -306,7 +308,7 @@ def _require_coverage(axis: Column, order: list[int], points: Floats, entry: Res
     for end, point in (0, points.min()), (-1, points.max()):
         if covers(positions, end, axis.cells[order[end]], point):
             continue
-        extent = f"{axis.label} runs from {axis.values[0]:.10g} to {axis.values[-1]:.10g}"
+        extent = f"{axis.label} goes from {axis.values[0]:.10g} to {axis.values[-1]:.10g}"
         cause = f"{extent}, and does not reach {point:.10g} on the grid"
         if order[end] == 0 and len(order) > 1:
             raise UnclearTableError(cause)

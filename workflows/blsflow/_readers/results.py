@@ -48,7 +48,7 @@ class Found(NamedTuple):
     def as_result(self, remarks: Iterable[str] = ()) -> Result:
         """Return the results. If there are none, the run has failed, and the notes say why."""
         if not self.values:
-            raise InputError("; ".join(self.notes[:5]) or "it gave no result")
+            raise InputError("; ".join(self.notes[:5]) or "the run gave no result")
         result = result_of_row(np.array(list(self.values.values())), self.values)
         return result._replace(notes=tuple(self.notes), remarks=tuple(remarks))
 
@@ -87,10 +87,10 @@ def mismatch(result: Result, typical: Result) -> str | None:
     extra = sorted(set(result.names) - set(typical.names))
     if result.names and typical.names and (lacking or extra):
         what = f"lack {', '.join(lacking[:3])}" if lacking else f"have {', '.join(extra[:3])} too"
-        contrast = f"unlike the {typical.values.size} of the others"
-        return f"its {result.values.size} results {what}, {contrast}"
+        contrast = f"unlike the {typical.values.size} results of the other runs"
+        return f"the run's {result.values.size} results {what}, {contrast}"
     if result.values.shape != typical.values.shape or lacking or extra:
-        return f"it returned shape {result.values.shape}, and others {typical.values.shape}"
+        return f"the run returned shape {result.values.shape}, and others {typical.values.shape}"
     return None
 
 

@@ -62,8 +62,8 @@ def _rounding(printed: str) -> float:
 def interpolated(positions: Floats, values: Floats, points: Floats) -> Floats:
     """Interpolate the columns of `values` linearly. The positions rise, and may repeat.
 
-    A repeated position is a jump, and a point on it gets the value on the upper side. A NaN spoils
-    only the points in the two steps beside it.
+    A repeated position is a jump, and a point on it gets the value on the upper side. A NaN
+    affects only the points in the two steps beside it.
     """
     points = np.clip(points, positions[0], positions[-1])
     left = np.searchsorted(positions, points, side="right") - 1

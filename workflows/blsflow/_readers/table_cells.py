@@ -38,7 +38,7 @@ def delimiter_of(row: str, above: str) -> str:
     are_numbers = len(words) > 1 and all(map(_is_spaced_number, words))
     if are_numbers and not all(is_value(field.strip() or "0") for field in row.split("\t")):
         row = " ".join(words)  # it has both tabs and spaces, as OpenFOAM's forces do
-    # Between numbers that spaces part, a comma is a decimal mark, unless the header has commas.
+    # Between numbers that spaces separate, a comma is a decimal mark, unless the header has commas.
     is_under_commas = "," in above and not all(map(_is_spaced_number, above.split()))
     marks = ";\t|" if are_numbers and not is_under_commas else ";\t|,"
     for mark in marks:

@@ -28,9 +28,9 @@ def require_table(tables: list[PrintedTable], lines: list[Line], entry: ResultEn
     if not tables and lines and not lines[-1].text.lstrip().startswith(("#", "%")):
         for word in split_words(lines[-1].text):
             if not word.is_text:
-                cause = f"{word.text[:50]!r} {word.doubt or 'is no cell of a table'}"
+                cause = f"{word.text[:50]!r} {word.doubt or 'is not in a row of a table'}"
                 raise UnclearTableError(cause, lines[-1])
-    raise InputError(f"{entry.file}: it does not end in a row of numbers")
+    raise InputError(f"{entry.file} does not end in a row of numbers")
 
 
 def require_whole(table: PrintedTable, open_line: Line | None, entry: ResultEntry) -> None:
@@ -44,7 +44,7 @@ def require_whole(table: PrintedTable, open_line: Line | None, entry: ResultEntr
     elif last.line.text == open_line.text:
         cause = _why_row_is_cut(table, is_strict=bool(entry.row or entry.grid))
     if cause:
-        advice = "if it is whole, end it with a line break"
+        advice = "if the file is complete, end it with a line break"
         raise InputError(f"{entry.file} is cut short, as {cause}; {advice}")
 
 
@@ -95,11 +95,11 @@ def require_only_table(table: PrintedTable, tables: list[PrintedTable], entry: R
             if _goes_on(table, below):
                 line = below.titles[-1] if below.titles else below.rows[0].line
                 raise UnclearTableError(
-                    "the line may be a message amid one table, or head another", line
+                    "the line may be a message inside one table, or the title of another", line
                 )
         return
     if table.messages:
-        raise UnclearTableError("the line is no row of the table", table.messages[0])
+        raise UnclearTableError("the line is not a row of the table", table.messages[0])
     for other in tables[:position]:
         is_title = table.header and not other.header and not is_value(other.rows[0].cells[0])
         if not (other.is_prose or is_title):
@@ -143,7 +143,7 @@ def with_commas_settled(table: PrintedTable, entry: ResultEntry) -> PrintedTable
         return table
     decimal = dataclasses.replace(entry, names=(title or "y",))
     parted = dataclasses.replace(entry, names=("y1", "y2"))
-    cause = "the comma may be a decimal mark, or part two numbers"
+    cause = "the comma may be a decimal mark, or separate two numbers"
     raise UnclearTableError(cause, table.rows[-1].line, decimal, parted)
 
 
@@ -167,7 +167,8 @@ def require_even_rows(table: PrintedTable, entry: ResultEntry) -> None:
     cause = f"the row has {len(short[0].cells)} of {n_columns} cells"
     is_known_table = bool(table.header or entry.row or entry.grid)
     if "***" in line.text:
-        raise InputError(f"{entry.file}, line {line.number}: some numbers overflow, as ****")
+        overflow = "some numbers overflow their fields, and are printed as ****; widen the format"
+        raise InputError(f"{entry.file}, line {line.number}: {overflow}")
     if short == [last] and len(table.rows) > 1 and is_known_table:
         raise InputError(f"{entry.file} is cut short, as on line {line.number} {cause}")
     raise UnclearTableError(cause, line)

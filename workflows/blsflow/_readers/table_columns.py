@@ -124,7 +124,7 @@ def _with_values(columns: list[Column], table: PrintedTable) -> list[Column]:
             continue
         values[np.isinf(values)] = np.nan
         unread = [i for i in others if not is_number_or_gap(column.cells[i])]
-        faults = {i: doubt_about(column.cells[i]) or "is no number" for i in unread}
+        faults = {i: doubt_about(column.cells[i]) or "is not a number" for i in unread}
         read.append(dataclasses.replace(column, values=values, faults=faults))
     _read_local_numbers(read, table, is_local)
     return read
@@ -145,7 +145,7 @@ def _doubts_about_text(cells: list[str]) -> dict[int, str]:
         is_phrase = re.fullmatch(r"[^\W\d][^=:.]*", cell)  # such as "case 3" or "NACA 0012"
         is_r_position = re.fullmatch(r"\[\d+\]", cell)
         if words and not (is_clock or is_phrase or is_r_position):
-            doubts[cell] = words[0].doubt or "has a number among other signs"
+            doubts[cell] = words[0].doubt or "has a number among other characters"
     return {i: doubts[cell] for i, cell in enumerate(cells) if cell in doubts}
 
 
@@ -164,7 +164,7 @@ def _read_local_numbers(columns: list[Column], table: PrintedTable, is_local: bo
         # Without one mark that fits every number, only those that need none are certain.
         for column, i in places:
             if re.search("[.,]", column.cells[i]):
-                column.faults[i] = "has a mark that may be a decimal one, or group digits"
+                column.faults[i] = "has a mark that may be a decimal mark or a thousands separator"
         places = [(column, i) for column, i in places if i not in column.faults]
         values = _local_values([column.cells[i] for column, i in places], table.delimiter)
     for (column, i), value in zip(places, values, strict=True):

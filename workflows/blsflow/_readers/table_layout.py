@@ -200,7 +200,7 @@ def _header_above(
 
 
 def _continues(table: PrintedTable, below: PrintedTable, *, has_labels: bool) -> bool:
-    """Say whether rows that some other lines part from a table still belong to that table."""
+    """Say whether rows that some other lines separate from a table still belong to that table."""
     if not below.titles and below.header is None:
         return True  # only comments lie between
     last = table.rows[-1].cells

@@ -65,7 +65,7 @@ class ParsedTemplate:
         from jinja2 import nodes
 
         if node := self.tree.find((nodes.Include, nodes.Import, nodes.FromImport, nodes.Extends)):
-            cause = "a template cannot take in another file; put that file's text here"
+            cause = "a template cannot include another file; paste that file's text here"
             raise TemplateFaultError(node.lineno, cause)
         uses = list(self.tree.find_all(nodes.Name))
         # Jinja lists none of its own functions, such as "range", whether or not one is an input.
@@ -82,7 +82,7 @@ class ParsedTemplate:
         return named
 
     def doubts(self) -> Iterator[Doubt]:
-        """Yield a doubt of each tag that may be the deck's own text, or may lose a sign."""
+        """Yield a doubt about each tag that may be the deck's own text, or may lose a sign."""
         for tag in self._of_kind("comment"):
             yield from self._comment_doubts(tag)
         for tag in self._of_kind("placeholder"):
@@ -102,7 +102,7 @@ class ParsedTemplate:
             advice = self._syntax_advice(tag.start)
             if "':'" in str(error) and not tag.body.startswith("{"):
                 advice = in_delimiters(FORMAT_HINT, self.delimiters)
-            cause = f"{self._quoted(tag)} is no placeholder: {error.message}"
+            cause = f"{self._quoted(tag)} is not a valid placeholder: {error.message}"
             raise TemplateFaultError(tag.line, f"{cause}. {advice}") from None
 
     def _comment_doubts(self, tag: Tag) -> Iterator[Doubt]:
@@ -113,7 +113,7 @@ class ParsedTemplate:
         has_odd_brace = body.count("{") != body.count("}") or body.find("}") < body.find("{")
         if not (starts_with_word or follows_hash or has_odd_brace):
             return
-        effect = f"{self._quoted(tag)} opens a comment, so all up to the next #}} is left out"
+        effect = f"{self._quoted(tag)} opens a comment, so the text up to #}} is left out"
         advice = f"{self._way_out()}. A comment is written as {{# text #}}, with any braces paired"
         if starts_with_word and (follows_hash or "#{" in body or _INCLUDE.match(body)):
             raise TemplateFaultError(tag.line, f"{effect}. {advice}")
@@ -129,11 +129,11 @@ class ParsedTemplate:
         value = tag.body.strip()
         signed = f"-{value}" if sign == "-" else f'"%+.17g" | format({value})'
         message = (
-            f"{self._quoted(tag)} is filled without its sign, since Jinja takes {{{{{sign} for "
+            f"{self._quoted(tag)} is filled without its sign, since Jinja reads {{{{{sign} as "
             f"white-space control. For the sign, write {{{{ {signed} }}}}"
         )
         if touches_value:
-            message += f"; for the control, write {{{{{sign} {value} }}}}"
+            message += f"; for white-space control, write {{{{{sign} {value} }}}}"
         yield Doubt("lost_sign", tag.line, message)
 
     def _constant_doubts(self, tag: Tag) -> Iterator[Doubt]:
@@ -145,7 +145,7 @@ class ParsedTemplate:
         expression = tree.body[0].nodes[0]
         if isinstance(expression, nodes.Const) and self._is_escape(expression.value):
             return
-        effect = "uses no input, yet it is evaluated, and loses its delimiters"
+        effect = "uses no input, but is read as a placeholder and loses its delimiters"
         if self.delimiters == BRACES and self._before(tag).endswith("$"):  # OpenFOAM's expression
             written = quoted(self.text, tag.start - 1, tag.end)
             raise TemplateFaultError(tag.line, f"{written} {effect}. {self._way_out()}")
@@ -167,7 +167,7 @@ class ParsedTemplate:
             return
         powers = self._trees[tag.body].find_all(nodes.Pow)
         if any(isinstance(power.left, nodes.Neg) for power in powers):
-            cause = f"in {self._quoted(tag)}, Jinja takes -a**b for (-a)**b"
+            cause = f"in {self._quoted(tag)}, Jinja reads -a**b as (-a)**b"
             yield Doubt("negative_base", tag.line, f"{cause}. Write -(a**b) or (-a)**b")
 
     def _syntax_advice(self, start: int) -> str:
@@ -183,12 +183,12 @@ class ParsedTemplate:
         else:
             return self._way_out()
         example = quoted(spaced, 0, len(spaced))
-        return f"Put a space after a brace of the deck's own, as in {example}. {self._way_out()}"
+        return f"Put a space after the deck's own brace, as in {example}. {self._way_out()}"
 
     def _way_out(self) -> str:
         """Say how the deck's own syntax is kept, with delimiters that this deck does not hold."""
         opening, closing = block_delimiters(self.delimiters)
-        raw = f"put it between {opening} raw {closing} and {opening} endraw {closing}"
+        raw = f"put that text between {opening} raw {closing} and {opening} endraw {closing}"
         for pair in _OTHER_DELIMITERS:
             if pair[0] not in self.text:
                 other = f"set delimiters = {json.dumps(pair)} and write {pair[0]}name{pair[1]}"

@@ -1,4 +1,4 @@
-"""Trial fillings of a template before any run, which show what its placeholders really give."""
+"""Test fillings of a template before any run, which show what its placeholders really give."""
 
 import numbers
 import re
@@ -14,7 +14,7 @@ from .template_syntax import Doubt, Tag, TemplateFaultError, new_environment, sy
 
 _STAND_IN = 1.5  # for every number, if the inputs' ranges are unknown
 _N_ORDINARY = 40  # points that are tried besides the extreme ones
-# These bound the time that all trials of one template take, to a few seconds.
+# These bound the time that all test fillings of one template take, to a few seconds.
 _MAX_VALUES = 200_000
 _MAX_CHARACTERS = 500_000_000
 _PERCENT_FIELD = re.compile(
@@ -66,7 +66,7 @@ class WatchedTemplate:
 
     @property
     def is_spent(self) -> bool:
-        """Whether the trials so far have done as much work as a check may."""
+        """Whether the fillings so far have done as much work as a check may."""
         return self._n_values > _MAX_VALUES or self._n_characters > _MAX_CHARACTERS
 
     def fill(self, context: Mapping[str, Any]) -> None:
@@ -94,9 +94,9 @@ class WatchedTemplate:
             advice = 'Call it with (), or write inputs["name"] if you mean an input'
             raise TemplateFaultError(line, f"a placeholder gives a function, not a value. {advice}")
         if not (value is None or isinstance(value, tuple | dict | complex)):
-            cause = f"a placeholder gives a {type(value).__name__}, which has no text"
+            cause = f"a placeholder gives a {type(value).__name__}, which cannot be written as text"
             raise TemplateFaultError(line, f'{cause}. To write items, add | join(" ")')
-        effect = f"a placeholder is filled with {str(value)[:60]}, which is no number or label"
+        effect = f"a placeholder is filled with {str(value)[:60]}, which is not a number or a label"
         advice = "Give each value a placeholder of its own, or add | string if that text is meant"
         self._note(Doubt("not_a_value", line, f"{effect}. {advice}"))
         return value

@@ -50,7 +50,7 @@ def checked_delimiters(key: str, value: Any) -> Delimiters:
         return BRACES
     is_pair = isinstance(value, list | tuple) and len(value) == 2
     if not is_pair or not all(isinstance(part, str) for part in value):
-        raise InputError(f'{key} must be two texts, such as ["<<", ">>"], got {value!r}')
+        raise InputError(f'{key} must be two strings, such as ["<<", ">>"], got {value!r}')
     for part in value:
         if not part.strip() or not part.isprintable():
             raise InputError(f'{key} must be visible marks, such as ["<<", ">>"], got {part!r}')
@@ -163,7 +163,9 @@ class Template:
                     raise TemplateFaultError(line, fault) from None
                 # A division by 0 at the end of a range is no reason for doubt, nor a stand-in's.
                 if fault or (is_by_label and points is not None):
-                    cause = f"some runs will fail, since it cannot be filled: {fault or error}"
+                    cause = (
+                        f"some runs will fail, since this line cannot be filled: {fault or error}"
+                    )
                     yield Doubt("unfillable", line or 1, cause)
         yield from watched.doubts()
 
@@ -176,7 +178,7 @@ class Template:
         if _BAD_FORMAT.search(str(error)):
             return f"{error}. {in_delimiters(FORMAT_HINT, self.delimiters)}"
         if isinstance(error, TypeError) and has_labels and "str" in str(error):
-            return f"{error}; a label is text, and no number"
+            return f"{error}; a label is text, not a number"
         return None
 
     def _refuse_chance_tags(self, tags: list[Tag], *, is_constant: bool, has_doubts: bool) -> None:
