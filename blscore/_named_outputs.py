@@ -46,7 +46,7 @@ def by_output(
         if labels == output_labels((), count):
             message = (
                 f"{name} has the names {list(entries)[:10]}, but the outputs have none, so it is "
-                "taken by position; to match by name, give the values as a data frame"
+                "taken by position; to name the outputs, fit values that are a data frame"
             )
             diagnostics = [Diagnostic("column_names", message)] if count > 1 else []
             return OutputNumbers(_arguments.real_array(name, value), np.True_, diagnostics)

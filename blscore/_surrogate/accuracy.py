@@ -129,7 +129,7 @@ def is_large_error(error: Any, std: Any, mean: Any) -> Any:
 
 
 def run_digests(points: Floats) -> Ints:
-    """Hash each point, so as to know it again. Saved models hold the hashes: never change them."""
+    """Hash each point, so as to know it again. Saved files hold the hashes: never change them."""
     digests = np.zeros(len(points), np.uint64)
     for column in (points + 0.0).T:  # the sum turns -0.0 into 0.0
         bits = np.ascontiguousarray(column).view(np.uint64)
@@ -139,7 +139,7 @@ def run_digests(points: Floats) -> Ints:
 
 
 def held_back_rows(n: int) -> slice:
-    """Choose evenly spaced rows out of n, few enough to keep in a saved model."""
+    """Choose evenly spaced rows out of n, few enough to keep in a saved surrogate."""
     return slice(None, None, max(1, math.ceil(n / _MOST_HELD_BACK)))
 
 
@@ -152,7 +152,7 @@ def thinned(rows: Floats) -> Floats:
 class Validation:
     """How well a surrogate predicts runs that it has not seen. Made by `Surrogate.validate`.
 
-    The first three are numbers, or have one for each output.
+    `rms_error`, `max_error` and `q2` are numbers, or arrays with one entry for each output.
 
     Attributes
     ----------
@@ -162,7 +162,7 @@ class Validation:
         One minus the mean squared error over the variance of the values. 1 is perfect, and 0 is
         no better than their mean. It is NaN if the values are all the same.
     actual, predicted
-        The (n,) or (n, k) values, and the surrogate's.
+        The runs' (n,) or (n, k) values, and the surrogate's predictions of them.
 
     Examples
     --------
@@ -187,7 +187,7 @@ class Validation:
 
 
 def sampled_values(table: Floats) -> Floats:
-    """Return those of (n, k) values that a model keeps."""
+    """Return those of (n, k) values that a surrogate keeps."""
     return table[_arguments.evenly_spaced(len(table), max(_MOST_VALUES // table.shape[1], 20))]
 
 
@@ -230,7 +230,9 @@ def held_out_diagnostics(
     n = len(points)
     n_failed = np.isnan(values).reshape(n, -1).any(axis=1).sum()
     if n_failed:
-        message = f"{n_failed} of {n} runs lack a value, and are left out where they do"
+        message = (
+            f"{n_failed} of {n} runs lack a value, and are left out for the outputs that they lack"
+        )
         diagnostics.append(Diagnostic("missing_values", message))
     if fitted_digests is None or inputs.is_discrete:  # where new runs may well repeat old ones
         return diagnostics

@@ -38,7 +38,8 @@ class BestApproximation:
     def error_of(self, other: Surrogate) -> float:
         """The RMS error of another surrogate in the same space, without evaluating f again.
 
-        It warns with both figures if a second rule differs by more than 1%.
+        The error is checked by a second quadrature rule. If the two differ by more than 1%, a
+        warning gives both figures.
 
         Parameters
         ----------
@@ -75,11 +76,13 @@ def best_approximation(
 ) -> BestApproximation:
     """Project `f` on `space`, by quadrature that is checked to 1%.
 
-    Unlike random test points, this sees the tails of a Gaussian input. A tensor Gauss rule is
-    used if a Sobol' rule confirms it. Otherwise the Sobol' rule grows until its eight scramblings
-    agree. If they never do, a warning gives both figures. If all inputs are discrete, the sum over
-    up to two million points is exact, as is that over a `PointCloud`. Under constraints only the
-    Sobol' rule is used. For k outputs, the error is the RMS of the Euclidean norm.
+    Unlike random test points, quadrature covers the tails of a Gaussian input. For k outputs, the
+    error is the RMS of the Euclidean norm.
+
+    A tensor Gauss rule is used if a Sobol' rule confirms it. Otherwise the Sobol' rule grows until
+    its eight scramblings agree. If they never agree, a warning gives both figures. Under
+    constraints, only the Sobol' rule is used. The sum is exact over a `PointCloud`, and over
+    discrete inputs with up to two million combinations of values.
 
     A smooth `f` is evaluated at a few thousand points in one input, and at about 300,000 in three
     to six. No `f` is evaluated at more than 3.4 million. A peak that is narrower than the spacing

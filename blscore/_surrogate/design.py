@@ -1,4 +1,4 @@
-"""Designs: weighted points with their certificate Z. And the weights that suit a user's points.
+"""Designs, which are weighted points with their certificate Z, and weights for a user's points.
 
 The optimal weight w is the density of the inputs' distribution μ over that of the optimal measure.
 If a share α of the points came from μ and the rest from the optimal measure, Σ log(α w + 1 - α) is
@@ -49,7 +49,7 @@ class Design:
     points, weights
         Arrays of shape (n, d) and (n,).
     z
-        ‖G - I‖₂ for these points and weights.
+        Z = ‖G - I‖₂, where G is the Gram matrix of the basis at these points with these weights.
     delta
         The bound on Z that was asked for.
     n_drawn
@@ -108,7 +108,7 @@ class Design:
         weights: str | ArrayLike = "optimal",
         delta: float = DELTA,
     ) -> "Design":
-        """The design with these points, however they were chosen.
+        """Make a design of these points, however they were chosen.
 
         Parameters
         ----------
@@ -167,9 +167,9 @@ def fit(
     values
         (n,), or (n, k) for k outputs.
     weights
-        ``"optimal"``, the default, for points from the optimal measure; ``"uniform"``, for
-        points from the inputs' own distribution; ``"auto"``, for whichever of those, or
-        mixture of them, the points look drawn from; or an (n,) array.
+        A name, or an (n,) array. ``"optimal"``, the default, suits points from the optimal
+        measure, such as a design's. ``"uniform"`` suits points from the inputs' own distribution.
+        ``"auto"`` judges from the points which of the two, or which mixture, they came from.
 
     Examples
     --------
@@ -283,7 +283,7 @@ def _unused_weights_diagnostics(
     if LOG_WEIGHT_COLUMN not in columns or LOG_WEIGHT_COLUMN in inputs.names:
         return []
     message = (
-        f"points has a design's own weights, but the {name!r} ones are used; pass "
+        f"points has a design's own weights, but the {name!r} ones are used instead; pass "
         f"weights=numpy.exp(points[{LOG_WEIGHT_COLUMN!r}])"
     )
     return [Diagnostic("unused_weights", message)]
@@ -374,9 +374,9 @@ def _skew_diagnostics(basis: Basis, points: Floats, weights: Floats) -> list[Dia
             message = (
                 "even with their weights, the points do not follow the inputs: "
                 f"{observed[worst]:.0%} have {inputs.names[k]} {where}, against "
-                f"{expected[worst]:.0%} in its distribution. What the space cannot represent will "
-                "bias the moments; check the inputs, or give as weights the inputs' density over "
-                "that of the points"
+                f"{expected[worst]:.0%} in its distribution. The moments will be biased, unless "
+                "the fit is exact. Check the inputs, or give weights equal to the inputs' density "
+                "divided by the points' density"
             )
             return [Diagnostic("skewed_points", message)]
     return []

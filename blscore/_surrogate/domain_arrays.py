@@ -1,4 +1,4 @@
-"""A basis on a domain as named arrays, for a saved model. The names never change.
+"""A basis on a domain as named arrays, for a saved surrogate. The names never change.
 
 The file holds the nodes and every step of the basis, so that no later choice of nodes changes what
 the coefficients mean. A finite domain is its own nodes.
@@ -40,7 +40,7 @@ def domain_to_arrays(basis: DomainBasis) -> dict[str, Any]:
 
 
 def cloud_from_arrays(arrays: Arrays, spellings: Mapping[str, Any]) -> PointCloud | None:
-    """Read the cloud of a model whose inputs have these spellings, if it has one."""
+    """Read the cloud of a surrogate whose inputs have these spellings, if it has one."""
     if "cloud" not in arrays:
         return None
     points = read_array(arrays, "cloud", -1, len(spellings))

@@ -12,7 +12,7 @@ class Estimate:
     value
         The estimate.
     low, high
-        The ends of the interval. They equal `value` only if it is exact.
+        The ends of the interval. They equal `value` only if the estimate is exact.
 
     Examples
     --------

@@ -1,9 +1,9 @@
-"""The chance that a new run breaks a limit, with an interval that allows for the model's error.
+"""The chance that a new run breaks a limit, with an interval for the surrogate's error.
 
-A new run is the prediction, plus the *model's error*, plus *noise*. Noise is drawn anew for each
-run, so it belongs in the probability. The model's error is one unknown function, so it belongs in
-the interval. Each *scenario* draws that function from the model's posterior, and gives one
-probability. The interval has the middle of those.
+A new run is the prediction, plus the *surrogate's error*, plus *noise*. Noise is drawn anew for
+each run, so it belongs in the probability. The surrogate's error is one unknown function, so it
+belongs in the interval. Each *scenario* draws that function from the surrogate's posterior, and
+gives one probability. The interval holds the middle of those probabilities.
 
 A posterior is too sure where the function has a kink, or where no run has been. So each scenario
 also draws the size of the error, and the share of its variance that is the same at all points.
@@ -47,20 +47,20 @@ class SampleSizes(NamedTuple):
 
     n_walking: int = 2000  # in each level of a walk by the predictions; with their errors, half
     n_sampled: int = 2**16
-    n_doubtful: int = 1000  # at which a scenario draws the model's error
+    n_doubtful: int = 1000  # at which a scenario draws the surrogate's error
 
 
 class Margins(NamedTuple):
     """How far some points' predictions are inside their nearest limits, in a column for each."""
 
     distances: Floats
-    errors: Floats  # the standard deviation of the model's error
+    errors: Floats  # the standard deviation of the surrogate's error
     noises: Floats  # and that of the noise
     is_at_plateau: Mask  # whether the limit has moved to the edge of a band around a plateau
     outputs: Ints  # of the nearest limit
 
     def chances(self, error_size: float) -> Floats:
-        """Return each point's chance of a break, if the model's error were noise of this size."""
+        """Return each point's chance of a break, treating the error as noise of this size."""
         return _chance_of_any(self.distances, np.hypot(self.noises, error_size * self.errors))
 
     def of_rows(self, rows: Ints) -> "Margins":
@@ -73,7 +73,7 @@ class LimitState:
     def __init__(
         self, predictor: Predictor, deviations: PredictiveStd, ends: Floats, values: Floats
     ) -> None:
-        """`ends` has the (2, k) limits, and `values` the (n, k) values of the model's runs."""
+        """`ends` has the (2, k) limits, and `values` the (n, k) values of the fitted runs."""
         self._deviations = deviations
         self._predictor = predictor
         is_reachable = np.isfinite(ends)
@@ -97,7 +97,7 @@ class LimitState:
         return Margins(*map(np.concatenate, zip(*map(self._margins_of_block, blocks), strict=True)))
 
     def correlations(self, points: Floats, outputs: Ints) -> Floats:
-        """Return the correlations of the model's errors at these points, each in one output."""
+        """Return the correlations of the prediction errors at these points, each in one output."""
         return self._deviations.error_correlations(points, self._predictor.values(points), outputs)
 
     def sample(
@@ -250,7 +250,7 @@ def exceedance_of(
     if deviations is None:
         raise ValueError(
             "this surrogate does not know its own error, as it was saved by a release before "
-            "0.3.0, or not fitted to runs; fit it again from its runs"
+            "0.3.0 or was not fitted to runs; fit it again from its runs"
         )
     if not np.isfinite(deviations.floor[np.isfinite(ends).any(axis=0)]).all():
         raise ValueError("this surrogate has too few runs to know its own error; add runs")
@@ -266,9 +266,9 @@ def exceedance_of(
         return estimate, []
     likely, possible = failures.masses(inputs, confidence)
     message = (
-        f"{failures.describe()}. A failed run counts as breaking the limits: the estimate has "
-        f"{likely:.2g} for that, and the interval from 0 to {possible:.2g}. If the failures have "
-        "nothing to do with the inputs, run those points again, or leave them out"
+        f"{failures.describe()}. A failed run counts as breaking the limits, which adds "
+        f"{likely:.2g} to the estimate and {possible:.2g} to the high end of its interval. If the "
+        "failures have nothing to do with the inputs, run those points again, or leave them out"
     )
     value = min(estimate.value + likely, 1.0)
     high = min(estimate.high + possible, 1.0)

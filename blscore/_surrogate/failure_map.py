@@ -105,7 +105,7 @@ class FailureMap:
     def describe(self) -> str:
         """Say how many runs failed, and where."""
         n_failed = int(self._failed.sum())
-        count = f"{n_failed} of {len(self._failed)} evaluations gave NaN, and were left out"
+        count = f"{n_failed} of {len(self._failed)} runs gave NaN, and were left out"
         if self._failed.all():
             return count
         places = [f"{edge.n_failed} with {self._describe_edge(edge)}" for edge in self._edges[:3]]
@@ -115,7 +115,7 @@ class FailureMap:
                 "extrapolates there, and its error is unknown"
             )
         example = self._inputs.describe_point(self._run_points[self._failed.argmax()], 8)
-        return f"{count}; the first was at {example}. The error is unknown where f fails"
+        return f"{count}; the first was at {example}. The error is unknown where runs fail"
 
     def _describe_edge(self, edge: _Edge) -> str:
         inputs = self._inputs

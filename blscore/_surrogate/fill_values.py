@@ -8,8 +8,9 @@ that is needed depends on the number:
 - Any other must be repeated and lie apart. Since the foot of a step does so too, it must also be
   vastly larger than the rest, or its runs must be scattered among the others.
 
-A plateau or a saturation is not apart, as the other values run up to it. The constants were set
-on the tuning cases of benchmarks/fill_cases.py.
+A plateau or a saturation is not apart, as the other values run up to it. A step down to exactly -1
+looks like a region of failures, and is reported. A region of runs that failed with 0 looks like a
+step, and is not. The constants were set on the tuning cases of benchmarks/fill_cases.py.
 """
 
 import math

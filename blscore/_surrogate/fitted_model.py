@@ -1,7 +1,7 @@
 """The inside of a `Surrogate`, which does its work and returns diagnostics instead of warning.
 
-A model has three parts: a *predictor*, which is only a function; the distribution of the inputs,
-under which statistics are taken; and an estimate of its *accuracy*.
+A `FittedModel` has three parts: a *predictor*, which is only a function; the distribution of the
+inputs, under which statistics are taken; and an estimate of its *accuracy*.
 """
 
 import functools
@@ -114,7 +114,7 @@ class FittedModel:
         return output_families(self.output_labels)
 
     def of_output(self, k: int) -> "FittedModel":
-        """Return the model of one output, without its accuracy."""
+        """Return the fit of one output, without its accuracy."""
         column = _arguments.read_only(self.expanded.expansion.coefficients[:, k])
         learned = self.learned.of_output(k) if self.learned else None
         return FittedModel(self.space, column, self.z, learned=learned)
@@ -132,7 +132,7 @@ class FittedModel:
         if deviations is None:
             raise ValueError(
                 "this surrogate has no standard deviations, as it was saved by a release before "
-                "0.3.0, or not fitted to runs; fit it again from its runs"
+                "0.3.0 or was not fitted to runs; fit it again from its runs"
             )
         return (values, deviations.reshape(values.shape)), self.deviation_diagnostics()
 
@@ -146,7 +146,7 @@ class FittedModel:
         return gradient if self.coefficients.ndim == 2 else gradient[:, :, 0]
 
     def deviations(self, points: Floats, values: Floats | None = None) -> Floats | None:
-        """Return the (n, k) standard deviations of predictions, or None if the model has none.
+        """Return the (n, k) standard deviations of predictions, or None if there are none.
 
         A caller that has the `values` at the points can pass them, to save time.
         """
@@ -362,7 +362,10 @@ class FittedModel:
         diagnostics = []
         if self.diagnostics.is_unstable:
             cause = f"the fit's points have Z = {self.z:.3g}"
-            message = f"the intervals may be far too narrow, since {cause}"
+            message = (
+                f"the intervals may be far too narrow, since {cause}; add points until Z is at "
+                f"most {DELTA:g}, or lower the degree"
+            )
             diagnostics.append(Diagnostic("narrow_intervals", message))
         return diagnostics + self._caveats("tails") + self.error_diagnostics()
 

@@ -174,7 +174,7 @@ def _z_with_gaps(rows: Floats, groups: OutputGroups, delta: float) -> tuple[floa
     if fewest < m:
         raise ValueError(
             f"values has NaN in {n - fewest} of {n} rows, which leaves fewer than the {m} that a "
-            "fit needs; build_design(space, keep=...) with the other points gives replacements"
+            "fit needs; for replacements, pass the good points to build_design(space, keep=...)"
         )
     z = max(z_of_rows(rows[mask]) for mask in masks)
     is_complete = np.logical_and.reduce(masks)
@@ -193,7 +193,7 @@ def _instability(z: float, delta: float, rank: int, m: int, weights: Floats) -> 
     if rank < m:
         message += f", and they determine only {rank} of {m} coefficients"
     if math.isclose(weights.sum(), 1, rel_tol=1e-6) and len(weights) > 1:
-        message += "; the weights sum to 1, where Z needs them to average 1"
+        message += "; the weights sum to 1, but must average 1, so multiply them by their number"
     else:
         message += "; use more points, a lower degree, or a stable design from build_design"
     return Diagnostic("unstable_fit", message)

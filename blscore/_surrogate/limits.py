@@ -39,7 +39,8 @@ def _position(key: str | int | None, labels: Sequence[str]) -> int:
     if key is None:
         if len(labels) > 1:
             example = f"{{{labels[0]!r}: (low, high)}}"
-            raise bad_value("limits", f"must say which of {len(labels):,} results, as in {example}")
+            which = f"which of {len(labels):,} results it applies to"
+            raise bad_value("limits", f"must say {which}, as in {example}")
         return 0
     if not isinstance(key, str):
         return _arguments.integer("a position in limits", key, -len(labels), len(labels) - 1)

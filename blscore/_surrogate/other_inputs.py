@@ -1,7 +1,7 @@
-"""A fitted model under another distribution of its inputs, with the error that it has there.
+"""A surrogate under another distribution of its inputs, with the error that it has there.
 
-The *original* is the model as it was fitted. Every change starts from it, so changes in a row lose
-nothing. Its error is carried over in three steps:
+The *original* is the surrogate as it was fitted. Every change starts from it, so changes in a row
+lose nothing. Its error is carried over in three steps:
 
 - The RMS error grows or shrinks as the mean square of the predictive deviations does.
 - Beyond the runs, all that the predictor adds to its value at their edge counts as error.
@@ -38,7 +38,7 @@ _BLOCK = 128  # points at a time, as there may be very many outputs
 def under_inputs(
     model: FittedModel, inputs: JointDistribution
 ) -> tuple[FittedModel, list[Diagnostic]]:
-    """Return the model of the same function under these inputs, and where they leave its runs."""
+    """Return the same function under these inputs, and report where they leave its runs."""
     original = model.original or model
     _require_known_effects(original, inputs)
     expanded, projection = reexpanded(original.expanded, inputs)

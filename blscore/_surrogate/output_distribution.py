@@ -31,7 +31,8 @@ _SUM_ROUNDING = 1e-10  # of an exact sum over a finite domain
 class Moments:
     """A surrogate's moments, with intervals for the function's own. Made by `Surrogate.moments`.
 
-    Each is a number, or one for each output. Without an error estimate, the intervals are open.
+    Each attribute is a number, or an array with one entry for each output. If the surrogate has no
+    error estimate, the intervals are unbounded.
 
     Attributes
     ----------
@@ -232,8 +233,8 @@ class OutputSample:
             ) from None
         if not (lows < highs).all():
             raise ValueError(
-                "above must be a number less than below, as the output must meet both, got "
-                f"above={above!r} and below={below!r}; for two tails, add two probabilities"
+                "above must be a number less than below, since the output must lie between them, "
+                f"got above={above!r} and below={below!r}; for two tails, add two probabilities"
             )
         lows, highs = np.where(low.is_given | high.is_given, [lows, highs], np.nan)
         return lows, highs, low.diagnostics + high.diagnostics
@@ -280,7 +281,7 @@ class OutputSample:
 
     def _few_samples(self, n: int, predicate: str) -> Diagnostic:
         message = (
-            f"only {n} of {self._count:,} samples {predicate}, too few to fix its value; "
+            f"only {n} of {self._count:,} samples {predicate}, too few for a reliable estimate; "
             "use exceedance, which reaches far smaller chances, or raise n_samples, up to 2**27"
         )
         return Diagnostic("few_samples", message)

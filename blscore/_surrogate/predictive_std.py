@@ -5,7 +5,7 @@ the runs are; a *trend*, which follows from their residuals; and a scale for eac
 
 - For a least-squares fit, the profile is that of the prediction interval of regression.
 - For a learned surrogate, it is the posterior variance of its Gaussian regressors. That depends
-  only on their priors and on the runs' points, so a saved model needs no matrix for it.
+  only on their priors and on the runs' points, so a saved file needs no matrix for it.
 
 The constants of the trend and of the learned terms were set on the tuning cases of
 benchmarks/deviations.py. "LOO" stands for leave-one-out, and "deviation" for standard deviation.
@@ -92,7 +92,7 @@ class PredictiveStd(NamedTuple):
         return deviations
 
     def error_and_noise(self, points: Floats, predicted: Floats) -> tuple[Floats, Floats]:
-        """Split `at` into the deviation of the model's own error, and that of a run's noise."""
+        """Split `at` into the deviation of the surrogate's error, and that of a run's noise."""
         errors = np.hypot(self.floor, _ROUNDING * predicted)
         noises = np.zeros_like(errors)
         for profile, trend, scales in self.terms:
@@ -103,7 +103,7 @@ class PredictiveStd(NamedTuple):
         return errors, noises
 
     def error_correlations(self, points: Floats, predicted: Floats, outputs: Ints) -> Floats:
-        """Return the (n, n) correlations of the model's errors, at each point in its own output."""
+        """Return the (n, n) correlations of the prediction errors, each in its point's output."""
         all_scales = np.array([term.scales[outputs] for term in self.terms]).reshape(
             -1, len(points)
         )
@@ -587,7 +587,7 @@ def _matern_variance(
     return EnsembleVariance((prior,), points, 1.0, np.eye(1, 2), np.eye(1), baseline=baseline)
 
 
-# Arrays in a saved model, whose names never change
+# Arrays in a saved surrogate, whose names never change
 
 
 def deviations_to_arrays(deviations: PredictiveStd) -> dict[str, Any]:

@@ -212,7 +212,7 @@ class ExponentialBlend(NamedTuple):
     """One output as sign · exp(exponent), fitted to its logarithm, and blended with its plain fit.
 
     The plain fit's error does not shrink with the value. So its weight fades where the value is
-    small, which then keeps its sign and its digits. Saved models hold the numbers in this order.
+    small, which then keeps its sign and its digits. Saved files hold the numbers in this order.
     """
 
     output: int

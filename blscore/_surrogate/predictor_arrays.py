@@ -1,4 +1,4 @@
-"""A learned predictor as named arrays, for a saved model. The names and their order never change.
+"""A learned predictor as named arrays, for a saved file. The names and their order never change.
 
 Reading checks every shape, since compiled code does not.
 """

@@ -1,4 +1,4 @@
-"""How far a model's runs reach, and the part of another distribution that lies beyond them.
+"""How far a surrogate's runs reach, and the part of another distribution that lies beyond them.
 
 The *reach* is a box in the working coordinates of the fit. It ends at the outermost runs. For a
 bounded input it ends at the bound, unless the runs stop short of that by more than chance.
@@ -34,7 +34,7 @@ class Excursions(NamedTuple):
 
 
 class Reach:
-    """Where a model has runs."""
+    """Where a surrogate has runs."""
 
     def __init__(self, model: FittedModel) -> None:
         self._inputs = inputs = model.inputs
@@ -49,7 +49,7 @@ class Reach:
         self._limits = np.where(is_open, [[-np.inf], [np.inf]], self._limits)
 
     def left_by(self, inputs: JointDistribution) -> tuple[Excursions, list[Diagnostic]]:
-        """Find where a distribution leaves the runs, if it does so more than the model's own."""
+        """Find where a distribution leaves the runs, if it does so more than the fit's own."""
         excursions = self._excursions(_sample(inputs))
         shares = excursions.is_beyond.mean(axis=0)
         own_shares = self._excursions(self._own_sample).is_beyond.mean(axis=0)
@@ -66,8 +66,8 @@ class Reach:
             parts.append(f"and likewise for {len(largest_first) - _MAX_NAMED} more inputs")
         message = (
             f"{_percentage(is_beyond.any(axis=1).mean())} of the probability now lies beyond the "
-            f"runs: {'; '.join(parts)}. The surrogate extrapolates there, so its error is raised, "
-            "and is a guess; add runs under these inputs"
+            f"runs: {'; '.join(parts)}. The surrogate extrapolates there, so its error estimate "
+            "is raised, and is only a guess; add runs under these inputs"
         )
         return excursions._replace(is_beyond=is_beyond), [Diagnostic("beyond_runs", message)]
 

@@ -119,7 +119,7 @@ def _spanning_basis(
 
 
 def _usable_degrees(inputs: JointDistribution, degrees: list[int]) -> list[int]:
-    """Lower degrees until they pass their own check, which loading a model repeats."""
+    """Lower degrees until they pass their own check, which loading a file repeats."""
     while (usable := inputs.usable_degrees(degrees)) != degrees:
         degrees = usable
     return degrees

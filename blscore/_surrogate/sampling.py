@@ -39,7 +39,7 @@ _Estimator = Callable[[_Change, Floats], Iterator[Floats]]
 
 
 class SampledMoments(NamedTuple):
-    """What sampling a predictor has shown, for each output. Saved models hold it in this order."""
+    """What sampling a predictor has shown, for each output. Saved files hold it in this order."""
 
     variance: Floats
     mean_error: Floats  # the standard error from the sampling

@@ -42,7 +42,7 @@ MAX_BYTES = 2 * 10**9
 _LEARNED_VERSION = 3  # the first format to hold a predictor beyond the coefficients
 _DOMAIN_VERSION = 5
 _CHANGED_INPUTS_VERSION = 6
-_ORIGINAL = "original/"  # starts the names of the arrays of a model as it was fitted
+_ORIGINAL = "original/"  # starts the names of the arrays of a surrogate as it was fitted
 _ERRORS_OF_A_DAMAGED_FILE = (
     ValueError,
     LookupError,
@@ -62,11 +62,12 @@ Header = dict[str, Any]
 def write_model(
     model: FittedModel, path: str | os.PathLike[str], *, scratch: Path | None = None
 ) -> None:
-    """Save a model by `atomic_write`, so that a full disk does not cost the earlier file."""
+    """Save a surrogate by `atomic_write`, so that a full disk does not cost the earlier file."""
     arrays = _model_to_arrays(model)
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES - 10**4:
         raise ValueError(
-            f"this surrogate is above the limit of {MAX_BYTES / 1e9:.0f} GB for a file"
+            f"this surrogate is above the limit of {MAX_BYTES / 1e9:.0f} GB for a file; fit and "
+            "save its outputs in several parts"
         )
     with atomic_write(Path(path), scratch=scratch) as file:
         np.savez_compressed(file, **arrays)
@@ -135,8 +136,9 @@ def _header(model: FittedModel) -> Header:
     for k, (name, marginal) in enumerate(zip(inputs.names, inputs.marginals, strict=True)):
         if marginal.plain is None:
             raise ValueError(
-                f"this surrogate cannot be saved: the file names each distribution by scipy's name "
-                f"and numbers, and {name} has none; give {name} as a column of data instead"
+                "this surrogate cannot be saved: a file holds each distribution as a scipy name "
+                f"and parameters, and the distribution of {name} has no such name; give {name} as "
+                "a column of data instead"
             )
         saved_inputs.append([name, to_saved(marginal.plain)])
         version = max(version, least_saved_version(marginal.plain, inputs.is_correlated(k)))
@@ -164,7 +166,7 @@ def _header(model: FittedModel) -> Header:
 
 
 def read_model(path: str | os.PathLike[str]) -> tuple[FittedModel, list[Diagnostic]]:
-    """Read a saved model of any format so far. A file that is not one raises ValueError."""
+    """Read a saved surrogate of any format so far. Any other file raises ValueError."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -213,7 +215,7 @@ def _restore_model(header: Header, arrays: Arrays) -> tuple[FittedModel, list[Di
 
 
 def _restore_original(basis: Basis, coefficients: Floats, arrays: Arrays) -> FittedModel | None:
-    """Read the model as it was fitted, if the file's is that function under other inputs."""
+    """Read the surrogate as it was fitted, if the file holds it under other inputs."""
     names = [name for name in arrays if name.startswith(_ORIGINAL)]
     if not names:
         return None
@@ -271,7 +273,7 @@ def _optional_array(arrays: Arrays, name: str, n_columns: int) -> Floats | None:
 
 
 def _restore_accuracy(basis: Basis, header: Header, arrays: Arrays) -> Accuracy:
-    """Read a model's accuracy. Older files lack all of it but the error."""
+    """Read a surrogate's accuracy. Older files lack all of it but the error."""
     shape = arrays["coefficients"].shape
     coefficient_errors = arrays.get("coefficient_errors")
     if coefficient_errors is not None and coefficient_errors.shape != shape:

@@ -29,7 +29,7 @@ from .sampling import ExpandedPredictor, GroupMasks, SampledIndices, terms_withi
 Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 _ESTIMATE, _ERROR, _LOW, _HIGH = range(4)  # the rows of a `VarianceDecomposition`'s results
 _CORRELATION_NOTE = "The inputs are correlated, so a total index may be below a first-order one."
-_UNITS_NOTE = "This means something only if all the outputs have one unit."
+_UNITS_NOTE = "These averages mean something only if all the outputs have one unit."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,11 +44,12 @@ class SobolIndices:
     names
         The names of the inputs, or of the groups.
     first_order
-        What each explains alone.
+        The share of the variance that each input or group explains alone.
     total_order
-        What the others cannot explain. With correlated inputs, that may be less than the first.
+        The share that the other inputs cannot explain without this one. With correlated inputs,
+        it may be less than `first_order`.
     confidence
-        The level of the intervals. If it is None, so are the `_low` and `_high` arrays.
+        The level of the intervals. If it is None, the `_low` and `_high` arrays are None too.
 
     Examples
     --------
@@ -117,9 +118,10 @@ class SobolIndices:
 
     @property
     def second_order(self) -> Floats:
-        """What each pair explains only together: (d, d) or (d, d, k), with 0 on the diagonal.
+        """The share that each pair explains only together. The shape is (d, d) or (d, d, k).
 
-        It is NaN where either is correlated with inputs outside itself.
+        The diagonal is 0. An entry is NaN if either input, or group, is correlated with an input
+        outside it.
         """
         return self._read("second", _ESTIMATE)
 
@@ -127,7 +129,7 @@ class SobolIndices:
     def aggregated(self) -> "SobolIndices":
         """The indices of all outputs as one, each weighted by its variance. They have shape (d,).
 
-        It suits outputs in one unit, such as a time series.
+        This average suits outputs that have one unit, such as a time series.
         """
         weights = self._decomposition.variances
         return self._decomposition.result(self.names, self.confidence, weights)

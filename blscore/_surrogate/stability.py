@@ -16,8 +16,8 @@ MAX_RESAMPLES = 10**18
 def sample_size(m: int, *, delta: float = DELTA, eta: float = ETA, n_resamples: int = 1) -> int:
     """The number of points for which the best of `n_resamples` samples has Z ≤ `delta`.
 
-    That holds with probability at least 1 - `eta` in any space of dimension `m`.
-    Each sample may then fail with probability ``eta ** (1 / n_resamples)``.
+    The bound holds with probability at least 1 - `eta`, in any space of dimension `m`.
+    A single sample may miss it with probability ``eta ** (1 / n_resamples)``.
 
     Parameters
     ----------
@@ -48,7 +48,8 @@ def sample_size(m: int, *, delta: float = DELTA, eta: float = ETA, n_resamples: 
 def stability(space: Space, points: ArrayLike) -> float:
     """Z = ‖G - I‖₂, where G is the Gram matrix of the basis at `points`, optimally weighted.
 
-    Near 0 is stable. Below 1, the least-squares fit is unique and its error is bounded.
+    The smaller Z is, the more stable the fit. If Z < 1, the least-squares fit is unique and its
+    error is bounded.
 
     Parameters
     ----------

@@ -33,20 +33,22 @@ from .sobol import Groups, SobolIndices
 class Surrogate:
     """A fitted function. Call it on (n, d) points to get (n,) or (n, k) values.
 
-    It comes from `Design.fit`, `fit`, `learn`, `approximate` or `load`. It warns of points outside
-    the inputs' range.
+    A surrogate comes from `Design.fit`, `fit`, `learn`, `approximate` or `load`. A call warns if a
+    point is outside the inputs' ranges.
 
     Attributes
     ----------
     space
         The space that the surrogate belongs to.
     coefficients
-        Its (m,) or (m, k) coordinates in the orthonormal basis. A learned surrogate may be more
-        than a polynomial: these are then its expansion, which predicts less well than it does.
+        The (m,) or (m, k) coordinates in the space's orthonormal basis. A learned surrogate may be
+        more than a polynomial. The coefficients are then its polynomial expansion, which is less
+        accurate than the surrogate itself.
     z
-        ‖G - I‖₂ for the points and weights of the fit; infinite for a learned one.
+        Z = ‖G - I‖₂ for the points and weights of the fit. It is infinite for a learned surrogate.
     output_names
-        The result columns of ``bls fit``, or of values that had names; empty otherwise.
+        The outputs' names, from the result columns of ``bls fit`` or from values with named
+        columns. The tuple is empty if the outputs have no names.
 
     Examples
     --------
@@ -62,7 +64,7 @@ class Surrogate:
     z: float
     output_names: tuple[str, ...] = field(default=(), repr=False)
     _find_accuracy: Callable[[], Accuracy] | None = field(default=None, repr=False)
-    _expanded: ExpandedPredictor | None = field(default=None, repr=False)  # the model's `learned`
+    _expanded: ExpandedPredictor | None = field(default=None, repr=False)  # `FittedModel.learned`
     _original: FittedModel | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -104,22 +106,23 @@ class Surrogate:
     def loo_error(self) -> Any:
         """The leave-one-out estimate of the absolute RMS error: a number, or one for each output.
 
-        With fewer than 1.5 m points it can be far too high, and warns. If some point cannot be
-        left out, as when n = m, it is NaN and warns.
+        With fewer than 1.5 points for each of the space's m functions, the estimate can be far too
+        high. If some point cannot be left out, as when n = m, the estimate is NaN. Both cases warn.
         """
         warn_of(self._model.error_diagnostics())
         return self._model.accuracy.error.copy()[()]
 
     def predict(self, x: ArrayLike, *, return_std: bool = False) -> Any:
-        """Return the values that a call gives, and optionally how far a new run may lie from each.
+        """Predict the values at some points, and optionally their standard deviations.
 
         Parameters
         ----------
         x
             (n, d) points.
         return_std
-            Whether to return a pair, with the standard deviations in the same shape. They include
-            any noise in the runs: about 95% of new runs lie within 1.96 of them. False by default.
+            Whether to return a pair: the values, and standard deviations of the same shape. About
+            95% of new runs lie within 1.96 standard deviations of the prediction, since these
+            include any noise in the runs. False by default.
 
         Examples
         --------
@@ -158,14 +161,16 @@ class Surrogate:
     def validate(
         self, points: ArrayLike | None = None, values: ArrayLike | None = None
     ) -> Validation:
-        """Compare the surrogate with runs that it was not fitted to. Warns of any that it was.
+        """Compare the surrogate with runs that it was not fitted to.
+
+        A warning says so if any of the runs was used in the fit.
 
         Parameters
         ----------
         points, values
             (n, d) points, best drawn from the inputs' distribution, and their (n,) or (n, k)
-            values. NaN marks a failed run. By default, up to 300 of the fit's own runs, each as it
-            was predicted without that run. Those tend to show a larger error than fresh ones.
+            values. NaN marks a failed run. By default, up to 300 of the fit's own runs are used,
+            each predicted by a fit without it. They tend to show a larger error than fresh runs.
 
         Examples
         --------
@@ -185,7 +190,7 @@ class Surrogate:
     def moments(self, confidence: float = 0.95) -> Moments:
         """The mean, variance and standard deviation, with intervals for those of the function.
 
-        The intervals rest on `loo_error`, and warn as it does.
+        The intervals are computed from `loo_error`, and give the same warnings.
 
         Parameters
         ----------
@@ -210,17 +215,21 @@ class Surrogate:
         """The value that the output stays at or below with probability `q`.
 
         The quantile comes from a fixed quasi-random sample of the inputs' distribution, so every
-        call gives the same. By default, the probability that it stands for has a sampling error
-        below 0.002 √(q (1 - q)), and usually far below. On a `PointCloud`, all rows are summed
-        instead. It leaves out the surrogate's own error, noise, and failed runs, and warns if one
-        of those could change that probability by a quarter.
+        call gives the same number. With the default `n_samples`, the sampling error in its level
+        is below 0.002 √(q (1 - q)), and usually far below. On a `PointCloud`, the sum over all
+        rows is exact.
+
+        Only the predictions are counted. A warning says so if the surrogate's error, noise or
+        failed runs could change the probability of the tail by a quarter.
 
         Parameters
         ----------
         q
-            Between 0 and 1, or an array of such. The result has its shape, then the outputs'.
+            A number between 0 and 1, or an array of them. The quantiles have the shape of `q`,
+            with a last axis of length k if there are k outputs.
         n_samples
-            Rounded up to a power of two; 262144 by default. It warns if that is too few for `q`.
+            The size of the sample, rounded up to a power of two; 262144 by default. A warning says
+            so if fewer than 25 samples lie beyond the quantile.
         return_error
             Whether to return a pair, with the standard error from the sampling. False by default.
 
@@ -246,16 +255,18 @@ class Surrogate:
     ) -> Any:
         """The probability p that the output passes a threshold, over the inputs' distribution.
 
-        It uses the sample of `quantile`. By default its sampling error is below
-        0.002 √(p (1 - p)), and it warns if p is under 10⁻⁴. It is the probability for the
-        surrogate's predictions, and warns as `quantile` does. For new runs, use `exceedance`.
+        The probability is counted in the same sample as `quantile`. With the default `n_samples`,
+        the sampling error is below 0.002 √(p (1 - p)), and p below about 10⁻⁴ gives a warning.
+        Only the predictions are counted, with the same warnings as in `quantile`. For the
+        probability that a new run passes a limit, use `exceedance`.
 
         Parameters
         ----------
         above, below
             A number, or one for each output; None by default. The inequalities are strict. With
-            both, it is the probability of lying between them. A dict, a Series, a data frame or a
-            labelled array is matched to the outputs by name. One that is in neither gets NaN.
+            both, p is the probability of lying between them. A dict, a Series, a data frame or a
+            labelled array is matched to the outputs by name. An output that has neither threshold
+            gets NaN.
         n_samples, return_error
             As for `quantile`: 262144 and False by default.
 
@@ -274,9 +285,9 @@ class Surrogate:
     def exceedance(self, limits: Any, *, confidence: float = 0.95) -> Estimate:
         """The chance that a new run breaks any of the limits, with an interval.
 
-        The chance includes any noise in the runs, and counts a failed run as a break. The interval
-        allows for the model's own error, for sampling, and for the regions where runs failed. It
-        reaches chances of 10⁻⁷ and less in a few seconds, and every call gives the same.
+        The chance includes any noise in the runs, and counts a failed run as breaking the limits.
+        The interval allows for the surrogate's own error, for sampling, and for the regions where
+        runs failed. Chances of 10⁻⁷ and less take a few seconds. Every call gives the same numbers.
 
         Parameters
         ----------
@@ -303,9 +314,9 @@ class Surrogate:
     ) -> SobolIndices:
         """Divide the variance among the inputs. This needs a learned surrogate, or polynomials.
 
-        With correlated inputs, the indices follow their definitions, and are sampled. Those of a
-        group that is independent of all other inputs are as exact as without a correlation.
-        Inputs that constraints tie together are one group. A `PointCloud` has no indices.
+        The indices of correlated inputs are estimated by sampling, as Kucherenko, Tarantola and
+        Annoni (2012) define them. A group that is independent of all other inputs has the usual
+        indices. Inputs that constraints tie together are one group. A `PointCloud` has no indices.
 
         Parameters
         ----------
@@ -313,8 +324,8 @@ class Surrogate:
             A dict from a name to a list of inputs, by name or position. A group's first-order
             index includes the interactions inside it. By default, each input is a group.
         confidence
-            A level, such as 0.95, for intervals on the function's own indices. They rest on
-            `loo_error`, and warn as it does. By default there are none.
+            A level, such as 0.95, for intervals on the function's own indices. They are computed
+            from `loo_error`, and give the same warnings. By default there are no intervals.
 
         Examples
         --------
@@ -334,7 +345,8 @@ class Surrogate:
         """Return the same function under other distributions of its inputs, with no new run.
 
         Predictions stay as they are. All statistics, and `loo_error`, are then over the new
-        distribution. If that leaves the runs behind, it warns, and `loo_error` grows.
+        distribution. If the new distribution reaches beyond the runs, a warning says so, and
+        `loo_error` grows.
 
         Parameters
         ----------

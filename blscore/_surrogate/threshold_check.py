@@ -1,8 +1,8 @@
 """Whether a surrogate's own distribution can stand for that of new runs, at some thresholds.
 
 `probability` and `quantile` count the surrogate's predictions alone. This check is far cheaper than
-`exceedance`: it takes the model's error and the noise where the predictions are near a threshold,
-and sees how much they would change the smaller of its two tails.
+`exceedance`. It finds the surrogate's error and the noise where the predictions are near a
+threshold, and sees how much they would change the smaller of the two tails.
 """
 
 import numpy as np
@@ -69,7 +69,7 @@ def threshold_diagnostics(
     diagnostics = [Diagnostic("large_error", f"{doubt}. {_ADVICE}") for doubt in doubts[:1]]
     failures = accuracy.failure_map(inputs)
     if failures and failures.masses(inputs, 0.95)[1] > MATERIAL_CHANGE * least_tail:
-        message = f"{failures.describe()}, but this figure counts it as known. {_ADVICE}"
+        message = f"{failures.describe()}. This figure trusts the predictions there. {_ADVICE}"
         diagnostics.append(Diagnostic("failed_runs", message))
     return diagnostics
 
@@ -82,7 +82,7 @@ def _sobol_rule(inputs: JointDistribution) -> tuple[Floats, Floats]:
 def _local_deviations(
     deviations: PredictiveStd, predictor: Predictor, points: Floats, k: int
 ) -> tuple[float, float]:
-    """Return the RMS of the model's error and of the noise over some points, for one output."""
+    """Return the RMS of the surrogate's error and of the noise over some points, for output k."""
     errors, noises = deviations.error_and_noise(points, predictor.values(points))
     root_count = np.sqrt(len(points))
     return np.hypot.reduce(errors[:, k]) / root_count, np.hypot.reduce(noises[:, k]) / root_count
@@ -96,13 +96,13 @@ def _cause_of_change(distances: Floats, weights: Floats, error: float, noise: fl
         with_noise = float(weights @ special.ndtr(distances / (noise + 1e-300))) if noise else tail
     if abs(with_noise - tail) > allowed:
         return (
-            f"the runs scatter by about {noise:.2g}, which this figure leaves out. With that, the "
-            f"tail holds about {with_noise:.2g} of new runs, and not {tail:.2g}"
+            f"the runs scatter by about {noise:.2g}, which this figure leaves out. With the "
+            f"scatter, the tail holds about {with_noise:.2g} of new runs, and not {tail:.2g}"
         )
     low, high = (float(weights @ (distances > shift)) for shift in (error, -error))
     if max(tail - low, high - tail) > allowed:
         return (
-            f"the surrogate's own error is about {error:.2g}, which this figure leaves out. That "
-            f"could put the tail's probability anywhere from {low:.2g} to {high:.2g}, or beyond"
+            f"the surrogate's own error is about {error:.2g}, which this figure leaves out. The "
+            f"tail's probability could be anywhere from {low:.2g} to {high:.2g}, or beyond"
         )
     return None

@@ -126,11 +126,11 @@ def test_a_saved_model_remembers_where_runs_failed(tmp_path, is_new):
         path = tmp_path / "model.npz"
         save_with_failures(path)
     loaded = bls.load(path)
-    with pytest.warns(bls.BlsWarning, match="of 50 evaluations gave NaN.*counts as breaking"):
+    with pytest.warns(bls.BlsWarning, match="of 50 runs gave NaN.*counts as breaking"):
         estimate = loaded.exceedance((None, 2.85))
     assert holds(estimate, 0.22)
     assert estimate.value == pytest.approx(0.22, abs=0.05)
-    with pytest.warns(bls.BlsWarning, match="of 50 evaluations gave NaN.*use exceedance"):
+    with pytest.warns(bls.BlsWarning, match="of 50 runs gave NaN.*use exceedance"):
         loaded.probability(below=2.85)
 
 

@@ -65,8 +65,8 @@ _DATE = re.compile(  # or a time of day
 _MIN_COUNTING_ROWS = 8  # so many consecutive integers are run numbers, under any name
 _MAX_NAMED = 10  # columns in a message
 _WIDER_RUNS_ADVICE = (
-    "They have no weight under these inputs. To fit them, leave out the degree; or fit with the "
-    "wider ranges, and give the narrow ones to bls report --inputs"
+    "A fit with a degree cannot use runs outside the ranges. To use them, leave out the degree. Or "
+    "fit with the wider ranges, and give the narrow ones to bls report --inputs"
 )
 # What becomes of runs from wider ranges. A learner keeps them, and a certified fit says why not.
 WiderRuns = Literal["keep", "explain", "drop"]
@@ -144,7 +144,10 @@ def run_table(
                 parts.append(of_sheet)
             diagnostics += statuses.diagnostics(names)
         if not parts:
-            raise InputError(f"{sheets[0].path}: by its status, no run has finished")
+            raise InputError(
+                f"{sheets[0].path}: no run has finished, according to the status column; if that "
+                "column is wrong, delete it"
+            )
     points, values, weights, places = zip(*parts, strict=True)
     return RunTable(
         points=np.concatenate(points),
@@ -157,7 +160,7 @@ def run_table(
 
 
 def other_names(sheet: Sheet, taken: Sequence[str]) -> list[str]:
-    """List the names of a sheet's columns, but for the `taken`, the unnamed and a design's own."""
+    """List the names of a sheet's columns, except the `taken`, the unnamed and a design's own."""
     added = LOG_WEIGHT_COLUMN, LINE_COLUMN, ROW_COLUMN
     own = [column for name in added for column in sheet.own_columns(name, taken)]
     columns = set(sheet.find_all([*taken, *own]))
@@ -270,7 +273,7 @@ def _runs_of_sheet(
         rows = np.flatnonzero(is_used)
         if n_rounded := np.count_nonzero((restored != points)[rows].any(axis=1)):
             rounded = counted(n_rounded, "row", "is", "are")
-            say(printable(f"{sheet.path}: {rounded} rounded. The cloud's own digits are used."))
+            say(printable(f"{sheet.path}: {rounded} rounded. The cloud's exact points are used."))
         points = restored
     else:
         # Rounding may have put a point just beyond an end that has more digits, such as π.
@@ -407,7 +410,8 @@ def _check_units(sheets: list[Sheet], names: list[str]) -> None:
         stated += [f"{name} in {unit}" for unit in units]
     if stated:
         listed = ", ".join(stated[:10]) + (", ..." if len(stated) > 10 else "")
-        say(printable(f"The table has {listed}. Nothing is converted: use these in the problem."))
+        advice = "Nothing is converted, so state the problem in these units"
+        say(printable(f"The table has {listed}. {advice}."))
 
 
 def _result_names(sheets: list[Sheet], inputs: tuple[str, ...]) -> list[str]:
@@ -422,15 +426,13 @@ def _result_names(sheets: list[Sheet], inputs: tuple[str, ...]) -> list[str]:
     others = _without(others, bookkeeping)
     names = [name for name in others if any(_may_be_result(sheet, name) for sheet in sheets)]
     if others and not names:
-        raise InputError(f"{first.path}: there is no number yet in {', '.join(others[:10])}")
+        empty = ", ".join(others[:10])
+        raise InputError(f"{first.path}: there is no number yet in {empty}; fill in the results")
     if ignored := _without(others, names):
         say(printable(f"Left out, as they hold no number: {listed(ignored)}"))
     if bookkeeping:
-        say(
-            printable(
-                f"Left out, as bookkeeping: {listed(bookkeeping)}. --columns names the results."
-            )
-        )
+        advice = "To choose the results yourself, use --columns"
+        say(printable(f"Left out, as bookkeeping: {listed(bookkeeping)}. {advice}."))
     for sheet in sheets[1:]:
         others = other_names(sheet, [*inputs, *filter(sheet.has, names)])
         extra = [name for name in others if not first.has(name)]
@@ -462,7 +464,10 @@ def _unnamed_column_diagnostics(sheet: Sheet) -> list[Diagnostic]:
         rows = [i for i, row in enumerate(sheet.rows) if is_number(row[k])]
         is_index = k == 0 and all(re.fullmatch(r"\d+", sheet.rows[i][k].strip()) for i in rows)
         if 2 * len(rows) > len(sheet.rows) and not is_index:
-            message = f"column {k + 1} holds numbers but has no name, so it is left out"
+            message = (
+                f"column {k + 1} holds numbers but has no name, so it is left out; to use it, "
+                "name it in the header"
+            )
             return [sheet.diagnostic("unnamed_column", rows[0], message)]
     return []
 
@@ -475,7 +480,7 @@ def _status_input_diagnostics(sheet: Sheet, inputs: Sequence[str]) -> list[Diagn
             if column and column.has(RunState.FAILED).any() and column.has(RunState.DONE).any():
                 message = (
                     f"{name} is an input of the problem, but looks like the runs' status; if it "
-                    "is that, delete it from the problem's inputs"
+                    "tells which runs failed, delete it from the problem's inputs"
                 )
                 return [Diagnostic("status_as_input", message)]
     return []
@@ -485,8 +490,11 @@ def _short_row_diagnostics(sheet: Sheet, values: Floats) -> list[Diagnostic]:
     """Name the first run that lacks a cell, in a table that is split by spaces."""
     for row in np.flatnonzero(~np.isnan(values).all(axis=1)):
         if sheet.lines[row] in sheet.short_lines:
-            cause = "a value is missing, and spaces do not show which; it is taken to be the last"
-            return [sheet.diagnostic("short_row", int(row), f"{cause}. Write NaN in its place")]
+            message = (
+                "a value is missing, and spaces do not show which, so the last column is taken to "
+                "be empty. Write NaN in place of the missing value"
+            )
+            return [sheet.diagnostic("short_row", int(row), message)]
     return []
 
 

@@ -20,7 +20,7 @@ _MAX_LOG_WEIGHT = 700  # beyond which a weight overflows, or vanishes
 def checked_weights(sheet: Sheet, log_weights: Floats) -> tuple[Floats, list[Diagnostic]]:
     """Turn the numbers of a sheet's column into weights, with NaN for a gap."""
     for row in np.flatnonzero(np.abs(log_weights) > _MAX_LOG_WEIGHT).tolist():
-        cause = f"{LOG_WEIGHT_COLUMN} is {log_weights[row]:g}, which is the logarithm of no weight"
+        cause = f"{LOG_WEIGHT_COLUMN} is {log_weights[row]:g}, too far from 0 for a log weight"
         raise sheet.error(row, f"{cause}; check its decimal mark")
     diagnostics = []
     distinct = np.unique(log_weights[~np.isnan(log_weights)])
@@ -37,7 +37,8 @@ def weights_for_fit(weights: Floats, is_failed: Mask, places: Sequence[str]) -> 
     """Check that every run with a result has a weight. A failed run needs none, and gets 0."""
     for row in np.flatnonzero(np.isnan(weights) & ~is_failed).tolist():
         raise InputError(
-            f"{places[row]}: this run has no {LOG_WEIGHT_COLUMN}, and others have. Copy it from "
-            "the design's table, or leave the run out. Weights of two kinds cannot be mixed"
+            f"{places[row]}: this run has no {LOG_WEIGHT_COLUMN}, but other runs have one, and "
+            "two kinds of weights cannot be mixed. Copy the value from the design's table, or "
+            "leave the run out"
         )
     return np.nan_to_num(weights)

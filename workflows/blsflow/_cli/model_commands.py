@@ -1,4 +1,4 @@
-"""The commands for a simulator outside Python: design, fit and predict; and report.
+"""The commands that work on tables of runs and saved surrogates: design, fit, predict and report.
 
 A problem with a degree gets a stable design and a least-squares fit. One without a degree is
 *learned*: each command starts a new learner from the tables of runs, which alone carry any state.
@@ -71,7 +71,7 @@ _MANY_RUNS = 1000  # from which a learner's matrices are worth several threads
 
 
 def design(arguments: Namespace) -> int:
-    """Write the points at which to run the model next, given any runs in --have."""
+    """Write the points at which to run the simulator next, given any runs in --have."""
     require_new(arguments.output)
     problem = _with_flags(read_and_show_problem(arguments.problem), arguments)
     _warn_if_unsaveable(problem)
@@ -123,7 +123,7 @@ def design(arguments: Namespace) -> int:
 def fit(arguments: Namespace) -> int:
     """Fit a surrogate to tables of runs, print its findings, and save it."""
     try:
-        read_surrogate(arguments.output)  # an earlier model may be replaced
+        read_surrogate(arguments.output)  # an earlier surrogate may be replaced
     except (ValueError, OSError):
         require_new(arguments.output)
     file = arguments.problem
@@ -137,7 +137,7 @@ def fit(arguments: Namespace) -> int:
         file = str(assumed.path)
         problem = assumed.problem
     elif not tables:
-        raise InputError(f"give the tables of runs after {file}")
+        raise InputError(f"give the tables of runs after {file}, which is a problem file")
     else:
         problem = read_and_show_problem(file)
         _warn_if_unsaveable(problem)
@@ -152,7 +152,9 @@ def fit(arguments: Namespace) -> int:
         wider_runs=wider_runs_for(problem),
     )
     if not runs.names:
-        raise InputError(f"{tables[0]}: no column beside the inputs holds a number")
+        raise InputError(
+            f"{tables[0]}: no column beside the inputs holds a number; add a column for each result"
+        )
     columns = ["--columns", *arguments.outputs] if arguments.outputs else []
     if len(columns) > _MAX_QUOTED_COLUMNS:  # the commands that are suggested would fill the screen
         columns = [*columns[:2], "...", columns[-1]]
@@ -185,7 +187,7 @@ def fit(arguments: Namespace) -> int:
     if assumed:
         assumed.offer(shlex.join(["bls", "fit", file, *tables, *columns]))
     get_report = shlex.join(["bls", "report", arguments.output])
-    say(f"Saved the model to {arguments.output}. For plots and intervals: {get_report}")
+    say(f"Saved the surrogate to {arguments.output}. For plots and intervals: {get_report}")
     return 0
 
 
@@ -256,7 +258,10 @@ def read_runs(
     runs = run_table(sheets, space, outputs, failed_values, cloud, wider_runs=wider_runs)
     warn_of(runs.diagnostics)
     if runs.is_weighted and not uses_weights:
-        warn(f"{LOG_WEIGHT_COLUMN} is not used: only bls fit takes weights, and only with a degree")
+        warn(
+            f"{LOG_WEIGHT_COLUMN} is not used: only bls fit uses weights, and only if the problem "
+            "has a degree"
+        )
     return runs
 
 
@@ -295,7 +300,8 @@ def print_findings(
 
 def _warn_if_unsaveable(problem: ProblemFile) -> None:
     if problem.spaces.unsaveable_reason:
-        warn(f"bls fit can print findings, but save no model: {problem.spaces.unsaveable_reason}")
+        reason = problem.spaces.unsaveable_reason
+        warn(f"bls fit can print the findings, but cannot save the surrogate: {reason}")
 
 
 def _advise_more_runs(
@@ -309,7 +315,7 @@ def _advise_more_runs(
     elif surrogate.z > problem.settings.delta and problem.design_method.has_own_weights:
         say(f"For a second design, to fit together with these runs: {get_more}")
     elif surrogate.z > problem.settings.delta:
-        say(f"To get the points that make it stable: {get_more}")
+        say(f"The fit is not stable. To get the points that make it stable: {get_more}")
     else:
         return
     if len(failed_values) > len(problem.failed_values):
@@ -318,16 +324,19 @@ def _advise_more_runs(
 
 
 def _held_out_runs(files: list[str], sources: list[str]) -> tuple[Floats, Floats]:
-    """Read the points and values of runs, for the one model among a report's `sources`."""
+    """Read the points and values of runs, for the one surrogate among a report's `sources`."""
     models = [path for path in sources if is_model_file(path)]
     if len(models) != 1:
-        raise InputError("--validate needs exactly one model, as in: bls report model.npz")
+        raise InputError("--validate needs exactly one surrogate, as in: bls report model.npz")
     surrogate, _ = read_model_file(models[0])  # the report reads it again, and warns
     runs = read_runs(files, surrogate.space, list(surrogate.output_names) or None)
     count = surrogate.coefficients[0].size
     if len(runs.names) != count:
         columns = counted(len(runs.names), "column")
-        raise InputError(f"{files[0]} has {columns} of results, but the model has {count}")
+        raise InputError(
+            f"{files[0]} has {columns} of results, but the surrogate has {count}; give a table "
+            "with just the surrogate's inputs and results"
+        )
     warn_of(failed_value_diagnostics(runs.points, runs.values, runs.names, remedy="blank"))
     return runs.points, runs.values
 
@@ -366,7 +375,10 @@ def _stable_points(
     n_repeats = len(whole.points) - len(np.unique(whole.points, axis=0))
     if n_repeats and len(points):
         repeats = counted(n_repeats, "row", "is a repeat", "are repeats")
-        say(f"{repeats}. Keep them, as weights, and copy their results.")
+        say(
+            f"{repeats}. Keep them, since repeated rows act as weights. Run each point once, and "
+            "copy its results to the repeats."
+        )
     weights = whole.weights if problem.design_method.has_own_weights else None
     return points, weights, describe_stability(problem, whole.z)
 
@@ -377,12 +389,21 @@ def _able_to_keep_runs(file: str, problem: ProblemFile, runs: RunTable) -> Probl
     if runs.is_weighted or method.has_own_weights:
         raise InputError(
             f"{file}: --have cannot add to a design with weights of its own. Make a second design "
-            "with another --seed, and give both tables to bls fit; or go on with the optimal "
-            f'weights, with no column {LOG_WEIGHT_COLUMN} and with design.method = "{METHOD}"'
+            "with another --seed, and give both tables to bls fit. Or switch to the optimal "
+            f'weights: delete the column {LOG_WEIGHT_COLUMN}, and set design.method = "{METHOD}"'
         )
-    if method.removes_points or method.fit_weights != "auto":
+    if method.removes_points:
         return problem
-    say(f"{method.name} cannot add to runs, so {METHOD} does. Only Z then vouches for the fit.")
+    if method.fit_weights != "auto":
+        raise InputError(
+            f"{file}: --have cannot add to runs with the method {method.name!r}, whose fit is "
+            f"unweighted. Remove design.method: {METHOD} then adds points, and bls fit chooses "
+            "weights that suit all the runs"
+        )
+    say(
+        f"{method.name} cannot add to runs, so {METHOD} chooses the new points. The guarantee of "
+        f"{method.name} then does not apply; judge the fit by Z."
+    )
     return problem._replace(settings=dataclasses.replace(problem.settings, method=METHOD, n=None))
 
 
@@ -436,8 +457,8 @@ def _design_of_table(file: str, problem: ProblemFile, runs: RunTable) -> blscore
     elif problem.design_method.has_own_weights:
         raise InputError(
             f"{file}: the weights of {problem.settings.method!r} are missing. Copy the column "
-            f"{LOG_WEIGHT_COLUMN} from the table that bls design wrote; or, to fit with other "
-            "weights and without that method's guarantee, remove design.method"
+            f"{LOG_WEIGHT_COLUMN} from the table that bls design wrote. To fit with other "
+            "weights instead, without that method's guarantee, remove design.method"
         )
     else:
         with located(file):
@@ -451,7 +472,10 @@ def _next_batch(problem: ProblemFile, runs: RunTable | None) -> Floats:
     n_runs = _count_runs(problem, runs)
     budget = problem.settings.budget
     if problem.settings.n_min is not None or isinstance(budget, str):
-        raise InputError("without problem.degree there is no m; give --budget as a number of runs")
+        raise InputError(
+            "without problem.degree there is no m (the number of basis functions), so n_min and "
+            "sizes such as 2m do not apply; give --budget as a number of runs"
+        )
     if budget is None:
         budget = n_runs + max(n_runs // 2, 4) if n_runs else max(2 * problem.space.n_inputs + 2, 10)
     if budget <= n_runs:
@@ -476,10 +500,10 @@ def _learned_fit(problem: ProblemFile, runs: RunTable) -> tuple[blscore.Surrogat
     with _fitting(learner):
         outliers = learner.outliers
     for row in np.sort(_canonical_order(runs)[outliers]):
-        warn(f"{runs.places[row]}: this run is set aside as an outlier")
+        warn(f"{runs.places[row]}: this run is set aside as an outlier; check its values")
     if learner.surrogate is None:
         raise RuntimeError("there is no surrogate yet: tell the learner of a run that succeeded")
-    # The learner's caveats get no warning, since the findings' remarks say them.
+    # The learner's caveats get no warning, since the findings' remarks state them.
     surrogate = dataclasses.replace(learner.surrogate, output_names=tuple(runs.names))
     has_caveats = bool(model_of(surrogate).accuracy.caveats)
     region = "the domain" if problem.spaces.has_domain else "the declared inputs"

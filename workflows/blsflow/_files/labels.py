@@ -57,7 +57,7 @@ def similar_label_diagnostics(labels_by_input: Mapping[str, Labels]) -> list[Dia
         if similar := _first_similar(labels):
             message = (
                 f"{name} has the labels {' and '.join(map(repr, similar))}, which are fitted as "
-                "different ones; if they mean the same, keep one spelling"
+                "different labels; if they mean the same, keep one spelling"
             )
             diagnostics.append(Diagnostic("similar_labels", message))
     return diagnostics

@@ -140,7 +140,7 @@ class Sheet:
         if not headers:
             cause = f"is missing; {suggestion(name, self.names)}"
         elif len(headers) == 1:
-            cause = "is there twice"
+            cause = "is there twice; rename or delete one"
         else:
             cause = f"is there twice, as {headers[0]!r} and {headers[1]!r}; name one exactly"
         raise InputError(f"{self.path}: the column {name!r} {cause}")
@@ -153,7 +153,7 @@ class Sheet:
             if first_names.setdefault(k, name) != name:
                 raise InputError(
                     f"{self.path}: {first_names[k]!r} and {name!r} need a column each, but there "
-                    f"is only {self.names[k]!r}"
+                    f"is only {self.names[k]!r}; add the missing column"
                 )
         return columns
 
@@ -248,7 +248,7 @@ class Sheet:
                 pairs = [f"{cell!r} is taken as {label!r}" for cell, label in respelled.items()]
                 message = (
                     f"in {name}, {', '.join(pairs[:5])}{', ...' if len(pairs) > 5 else ''}. If "
-                    "they differ, list each among its labels in the problem file"
+                    "they are different labels, list each of them in the problem file"
                 )
                 row = cells.index(next(iter(respelled)))
                 diagnostics.append(self.diagnostic("label_respelled", row, message))
@@ -460,14 +460,14 @@ def without_trailing_non_runs(sheet: Sheet, inputs: Sequence[str]) -> Sheet:
     diagnostics = []
     cause = why_cut_short(sheet)
     if cause:
-        advice = "If it is whole, end the file with a line break"
-        message = f"it looks cut short, as {cause}, and is left out. {advice}"
+        advice = "If the line is complete, end the file with a line break"
+        message = f"this line looks cut short, as {cause}, and is left out. {advice}"
         diagnostics.append(sheet.diagnostic("row_cut_short", -1, message))
         sheet = sheet.sliced(slice(-1))
     with warning_on_error(diagnostics):
         summaries = _summary_rows(sheet, inputs)
     for row, evidence in summaries.items():
-        message = f"it {evidence}, so it is no run, and is left out"
+        message = f"this row {evidence}, so it is taken for a summary and left out"
         diagnostics.append(sheet.diagnostic("summary_row", row, message))
     if summaries:
         sheet = sheet.sliced(slice(min(summaries)))

@@ -79,7 +79,7 @@ def suffix_diagnostics(path: str) -> list[Diagnostic]:
     """Diagnose a file name that promises a format which `save_table` does not write."""
     if not _UNWRITABLE_SUFFIX.fullmatch(Path(path).suffix.lower()):
         return []
-    message = f"{path} holds CSV, whatever its name; only a name in .xlsx gives a workbook"
+    message = f"{path} holds CSV, whatever its name; for a workbook, end the name in .xlsx"
     return [Diagnostic("misleading_suffix", message)]
 
 
@@ -271,7 +271,8 @@ def _read_workbook(path: Path, required: Sequence[str]) -> Sheet:
     diagnostics = []
     if len(headers) > 1:
         cause = f"{len(headers)} sheets have the columns; only {worksheet.title!r} is read"
-        diagnostics.append(Diagnostic("several_sheets", f"{path}: {cause}"))
+        advice = "To use the others, save each as a file of its own"
+        diagnostics.append(Diagnostic("several_sheets", f"{path}: {cause}. {advice}"))
     lines = list(filled)
     return Sheet(path, names, cells, lines, "\t", uncomputed=uncomputed, diagnostics=diagnostics)
 
@@ -280,7 +281,8 @@ def _inspect_archive(path: Path, file: BinaryIO) -> bool:
     """Refuse a workbook that is too large, and say whether it asks to be computed on opening."""
     with zipfile.ZipFile(file) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-            raise InputError(f"{path}: unpacks to more than {_MAX_UNPACKED_BYTES / 1e9:g} GB")
+            limit = f"{_MAX_UNPACKED_BYTES / 1e9:g} GB"
+            raise InputError(f"{path}: unpacks to more than {limit}; save the runs' sheet as CSV")
         # openpyxl reports this flag as set even where it is absent.
         return "xl/workbook.xml" in archive.namelist() and bool(
             re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
