@@ -1,13 +1,13 @@
 """Plots of a sweep, from `open_results`, and of a surrogate.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. Other keywords go to
-matplotlib, for the lines or bars.
+Each function draws on `ax`, or on a new figure, and returns the axes. Any keyword that a function
+does not know goes to matplotlib, for the lines or bars.
 
 In a plot of a sweep, `hue` names the swept key that sets the colour, by default the method. `row`
-and `col` name keys that get a panel for each value; the result is then a two-dimensional array of
-axes, with one legend. Several problems get a panel each, unless you place them otherwise. Any other
-swept keys change the dashes, or in `phase` get panels too. To draw less, select first:
-``plot.error(results.sel(strategy="s-bls"))``.
+and `col` name keys that get a panel for each value. With either, the function returns a
+two-dimensional array of axes, which share one legend. Each problem of a study gets a panel, unless
+you give ``"problem"`` another role. Any other swept keys set the dashes, except in `phase`, where
+they get panels too. To draw less, select first: ``plot.error(results.sel(strategy="s-bls"))``.
 """
 
 from ._report.curve_plots import against, bounds, error, error_ratio

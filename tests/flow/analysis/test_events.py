@@ -162,7 +162,12 @@ def test_the_command_gives_events_of_a_store_with_short_cells(store, bls):
             assert (row["failed"], row["condition_q50"], row["error_q50"]) == ("0", "inf", "")
     status, out, err = bls("summary", store, *options)
     assert (status, err, "nan" in out) == (0, "", False)
-    for words in "P(condition <= 10)", "P(close)", "a cell with no error", "inf [inf, inf]":
+    for words in (
+        "P(condition <= 10)",
+        "P(close)",
+        "a cell with no measured error",
+        "inf [inf, inf]",
+    ):
         assert words in out
 
 

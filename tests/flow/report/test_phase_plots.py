@@ -334,7 +334,7 @@ def test_a_report_opens_on_the_phase_diagram_and_shows_records_and_notices(owls,
     assert captions_of(page)[0].startswith("Phase diagram")
     assert "The condition number against n" in captions_of(page)
     assert "The least n at which P(Z ≤ δ) reaches 0.95" in page
-    assert '<p class="warning">It holds errors that were not checked.' in page
+    assert '<p class="warning">The store holds errors that were not checked.' in page
     captions = captions_of(blsflow.report(rare).read_text("utf-8"))
     assert [text for text in captions if text.startswith(("Phase", "P(Z &gt; δ)"))] == [
         "P(Z &gt; δ) by splitting, with 95% intervals and the theorem&#39;s bound, against n"

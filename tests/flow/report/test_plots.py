@@ -132,7 +132,7 @@ def test_bad_options_are_refused(results, options, words):
 def test_a_report_of_a_selection_opens_on_its_table_and_on_n(results):
     page = blsflow.report(results.sel(n_resamples=10)).read_text("utf-8")
     assert page.index("<table") < page.index("<img")
-    assert page.partition("<figcaption>")[2].startswith("Evaluations against δ")
+    assert page.partition("<figcaption>")[2].startswith("Runs against δ")
     assert "72 trials done" in page
 
 

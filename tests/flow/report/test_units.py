@@ -52,13 +52,13 @@ def test_the_terminal_gives_each_result_its_indices_and_names_the_rest(capsys):
     assert re.findall("Sobol indices of (.*)", out) == ["cutoff", *"uvwxy"]
     assert re.search(r"of u\n.*\n +a +0.0000 +0.0000\n +b +1.0000", out)
     assert "no room for z." in err
-    assert "no input matters, for zero." in err
+    assert "constant for zero, so no input matters there." in err
     assert "error is large" not in err
 
 
 def test_a_large_error_is_found_in_a_small_unit(capsys):
     _, err = fit(capsys, {"cutoff": lambda t: 1e4 * t.a, "delay": lambda t: 1e-9 * np.cos(9 * t.b)})
-    assert "That holds for delay. Unless" in err
+    assert "This applies to delay. Unless" in err
 
 
 @pytest.mark.parametrize("settings", ["", "degree = 1"])
@@ -68,7 +68,7 @@ def test_more_runs_are_not_advised_for_a_result_that_a_region_lacks(capsys, sett
     assert "findings for settling are a guess" in err
     assert not re.search("add runs|raise the degree|make it stable", err)
     loaded, _ = read_surrogate("model.npz")
-    assert "More runs cannot mend" in Findings(loaded).remarks("")[-1]
+    assert "More runs will not help" in Findings(loaded).remarks("")[-1]
 
 
 def test_each_result_or_series_has_a_panel_in_its_own_unit():

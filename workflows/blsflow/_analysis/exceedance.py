@@ -1,4 +1,4 @@
-"""The chance that a run breaks a model's limits, as the commands and the report state it."""
+"""The chance that a run breaks a surrogate's limits, as the commands and the report state it."""
 
 from __future__ import annotations  # evaluating them would import the core
 
@@ -28,9 +28,9 @@ class Exceedance(NamedTuple):
 
 
 def exceedance_of(model: _internal.FittedModel) -> tuple[Exceedance | None, list[Diagnostic]]:
-    """Estimate the chance for the limits that a model holds, if any, or say why there is none.
+    """Estimate the chance of breaking a surrogate's limits, or say why there is no estimate.
 
-    The diagnostics leave out the model's caveats, which hold for all its findings.
+    The diagnostics leave out the surrogate's caveats, which hold for all its findings.
     """
     ends = model.accuracy.limits
     if ends is None:

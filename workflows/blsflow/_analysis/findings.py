@@ -23,7 +23,7 @@ class Findings:
 
     `names` and `errors` have each output's name and RMS error. `sobol` is None if the surrogate has
     no Sobol indices. `on_sobol` has any sentence on what a domain does to them. `exceedance` is
-    None unless the model holds limits. Nothing here warns: `remarks` gives the caveats as text.
+    None unless the surrogate has limits. Nothing here warns: `remarks` gives the caveats as text.
     """
 
     def __init__(self, surrogate: blscore.Surrogate) -> None:
@@ -58,7 +58,7 @@ class Findings:
         sentences = []
         if constant := list(filter(self._is_constant, self.families)):
             listed = _internal.listed_families(constant)
-            sentences.append(f"The surrogate is constant, so no input matters, for {listed}.")
+            sentences.append(f"The surrogate is constant for {listed}, so no input matters there.")
         if left_out := self.shown_families(len(self.families))[most:]:
             sentences.append(
                 f"There is no room for {_internal.listed_families(left_out)}. {advice}"
@@ -66,7 +66,8 @@ class Findings:
         if numbered := [family for family in shown if not family.has_one_unit]:
             sentences.append(
                 f"The names of {_internal.listed_families(numbered)} do not say whether they have "
-                "one unit, so each counts equally. Names such as t=0.5 would mark a series."
+                "one unit, so each counts equally, whatever its scale. To mark results as a series "
+                "in one unit, give them names such as t=0.5."
             )
         return sentences
 
@@ -94,12 +95,15 @@ class Findings:
         diagnostics = self._model.diagnostics
         remarks = []
         if not diagnostics.has_error_estimate:
-            remarks.append(f"No error estimate: no run can be spared. For one, {advice}")
+            remarks.append(
+                "No error estimate: the fit needs every run, so none can be left out to test it. "
+                f"To get an estimate, {advice}"
+            )
         elif diagnostics.has_too_few_runs:
             remarks.append(
-                "The error estimate means little with so few more runs than m = "
-                f"{self.surrogate.space.dim}, and can be many times too high. For a useful one, "
-                f"{advice}"
+                "The error estimate means little, and can be many times too high: there are hardly "
+                f"more runs than the m = {self.surrogate.space.dim} basis functions. For a useful "
+                f"estimate, {advice}"
             )
         else:
             remarks += self._remarks_on_large_errors()
@@ -111,20 +115,20 @@ class Findings:
         remarks = []
         if len(outputs := np.flatnonzero(model.has_large_error & ~is_extrapolated)):
             remedy = "add runs" if model.diagnostics.is_learned else "raise the degree"
-            indices = ", and the indices rough" if self.sobol else ""
-            which = f" That holds for {self._listed(outputs)}." if len(self.names) > 1 else ""
+            indices = ", and the Sobol indices are rough" if self.sobol else ""
+            which = f" This applies to {self._listed(outputs)}." if len(self.names) > 1 else ""
             remarks.append(
-                "The error is large beside the standard deviation, which is therefore too low"
-                f"{indices}.{which} Unless the results are noisy, {remedy}."
+                "The error is large compared with the standard deviation. The standard deviation "
+                f"is therefore too low{indices}.{which} Unless the results are noisy, {remedy}."
             )
-        # A learned model has a caveat of its own on every such result.
+        # A learned surrogate has a caveat of its own on every such result.
         if model.diagnostics.is_learned:
             is_extrapolated &= model.has_large_error
         if len(outputs := np.flatnonzero(is_extrapolated)):
             remarks.append(
                 f"The findings for {self._listed(outputs)} are a guess, as they extend into a "
-                "region where runs give no value. More runs cannot mend that: narrow the inputs to "
-                "where there are values, or name the other results in --columns."
+                "region where runs give no value. More runs will not help. Narrow the inputs to "
+                "where there are values, or name only the other results in --columns."
             )
         return remarks
 
@@ -150,7 +154,7 @@ class Findings:
         if n_outputs > most_rows:
             representatives = _internal.representative_outputs(self.families, most_rows - 1)
             shown = sorted({*representatives, self._least_accurate()})
-            title += f" of {len(shown)} of the {n_outputs:,} results, with the least accurate"
+            title += f" of {len(shown)} of the {n_outputs:,} results, including the least accurate"
         intervals = intervals and not self._is_error_unreliable
         if intervals:
             title += _WITH_INTERVALS
@@ -256,6 +260,6 @@ def _sobol_on_domain(inputs: _internal.JointDistribution) -> list[str]:
             "cannot be divided among them."
         ]
     return [
-        f"The Sobol indices take {', '.join(tied[:-1])} and {tied[-1]} as one group: the "
+        f"The Sobol indices treat {', '.join(tied[:-1])} and {tied[-1]} as one group: the "
         "constraints tie them together, so their share of the variance cannot be divided."
     ]

@@ -52,41 +52,46 @@ _OPEN_END = "an upper end needs more trials or larger sizes"
 _WARNINGS = {
     ABOVE: "no swept size reaches the probability, so n is NaN; sweep larger sizes",
     BELOW: "the smallest size already reaches the probability, so n is NaN; sweep smaller sizes",
-    NOT_MONOTONE: "the probability falls as n grows, so n and its interval may mean nothing",
+    NOT_MONOTONE: (
+        "the probability falls as n grows, so n and its interval may mean nothing; plot the "
+        "probability against n to see where"
+    ),
     _MAY_BE_JAGGED: (
         "the inputs are discrete, so the probability may rise and fall between the swept sizes, "
         "and a size below n_low may reach it too"
     ),
-    _NO_TRIALS: "no trial has an outcome, so n is NaN",
+    _NO_TRIALS: "no trial has an outcome, so n is NaN; check for pending or failed trials",
 }
 
 
 def least_n(
     results: xr.Dataset, *, event: str = STABLE, probability: float = 0.95, confidence: float = 0.95
 ) -> pd.DataFrame:
-    """The least size at which an event has a given probability, in a sweep of ``n`` or ``budget``.
+    """Estimate the least number of points at which an event reaches a given probability.
 
-    The data frame has a row for each cell of the other swept keys, with these columns:
+    The results must sweep ``n`` or ``budget``. The data frame that is returned has a row for each
+    combination of the other swept keys, with these columns:
 
     - ``m``: the dimension of the space.
-    - ``n``: the estimate, interpolated between two swept sizes. It is NaN if it lies outside them.
+    - ``n``: the estimate, interpolated between two swept sizes, or NaN if it is outside them.
     - ``n_low``, ``n_high``: an exact interval, which assumes only that the probability does not
-      fall as n grows. It is no narrower than the sweep's steps. An open end is 1, or infinite.
+      fall as n grows. The interval is never narrower than a step of the sweep. If the trials
+      cannot fix an end, ``n_low`` is 1 or ``n_high`` is infinite.
     - ``note``: why a row lacks its estimate or its upper end, or is in doubt.
 
-    It warns if an answer lies outside the swept sizes, if the probability clearly falls as n grows,
-    if the inputs are all discrete, or if trials are left out, as failed ones are. With n < m, an
-    error counts as infinite.
+    A warning is given if an answer lies outside the swept sizes, if the probability clearly falls
+    as n grows, if the inputs are all discrete, or if trials are left out, as failed trials are.
+    A trial that has no fit because n < m counts as having an infinite error.
 
     Parameters
     ----------
     results
         A dataset from `open_results` or `combine`, or a selection from one.
     event
-        ``"stable"``, the default, is Z ≤ δ. It may also be the name of a statistic that returns
-        booleans, or a formula such as ``"condition <= 3"``.
+        ``"stable"``, the default, means Z ≤ δ. You may also give the name of a statistic that
+        returns booleans, or a formula such as ``"condition <= 3"``.
     probability
-        What the event's probability must reach; 0.95 by default.
+        The probability that the event must reach; 0.95 by default.
     confidence
         The level of the interval; 0.95 by default.
 

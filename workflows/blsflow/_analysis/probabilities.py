@@ -102,10 +102,10 @@ def left_out_diagnostics(event: str, n_left_out: int, n_failed: int) -> list[Dia
     """Report the trials that have no outcome of an event, of which `n_failed` failed."""
     if not n_left_out:
         return []
-    causes = {"failed": n_failed, "without a value that it uses": n_left_out - n_failed}
+    causes = {"failed": n_failed, "without a value that the event uses": n_left_out - n_failed}
     listed = " and ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
     message = (
-        f"P({event}) leaves out {counted(n_left_out, 'trial')} ({listed}), so it is biased if "
-        "those differ from the others"
+        f"P({event}) leaves out {counted(n_left_out, 'trial')} ({listed}). The estimate is biased "
+        "if those trials differ from the others"
     )
     return [Diagnostic("trials_left_out", message)]

@@ -26,11 +26,12 @@ ERROR_TOLERANCE = 0.25  # in log10
 SIZE_TOLERANCE = 0.1  # relative
 RULE = (
     f"An error agrees if our median lies within {ERROR_TOLERANCE} of the published interval, in "
-    "log10. OWLS and BLS at n = m are too scattered for that, and agree if the two intervals "
-    f"overlap. A sample size agrees if it is within one point of the published one or, for s-BLS, "
-    f"if our median is within {SIZE_TOLERANCE:.0%} of the published interval. Otherwise lower is "
-    "better and higher is worse. Errors are not comparable in example 4, and at degree 40 of "
-    "example 3; nor are the misprinted sample sizes of the noisy table."
+    "log10. The errors of OWLS and BLS at n = m are too scattered for that rule, and agree if our "
+    "interval overlaps the published one. A sample size agrees if it is within one point of the "
+    f"published one or, for s-BLS, if our median is within {SIZE_TOLERANCE:.0%} of the published "
+    "interval. A value that does not agree is better if it is lower, and worse if it is higher. "
+    "Errors are not comparable in example 4, or at degree 40 of example 3. The misprinted sample "
+    "sizes of the noisy table are not comparable either."
 )
 
 # The causes of a difference, which become the notes of a table.
@@ -38,14 +39,14 @@ _OTHER_FUNCTION = (
     "The published errors of example 4 do not belong to its printed function: they lie far above "
     "its best approximation."
 )
-_OTHER_NOISE = "The noisy table also behaves as if the noise had deviation σ²; we use σ."
+_OTHER_NOISE = "The noisy table also behaves as if the noise had standard deviation σ²; we use σ."
 _ROUNDING = "The function lies in the space, so only rounding error is left."
 _WEIGHTED = "Our points are weighted by the root of the Gaussian density."
 _LEJA = (
     "Leja points come in nearly symmetric pairs, and at an odd degree the last pair is half "
     "empty. The published column shows no such dips: it equals the Fekete column to 0.1."
 )
-_AT_BEST = "Ours is at the best possible error; why the published one is not, we do not know."
+_AT_BEST = "Our error is the best possible one. We do not know why the published one is higher."
 _CEILING = "The formula for n, rounded up, gives one point more."
 _MISPRINT = "The table prints the sample size of M = 1 under M = 100."
 _UNKNOWN = "No cause is known."

@@ -39,29 +39,34 @@ def rank(
 ) -> pd.DataFrame:
     """Rank the competitors: the methods, the estimators, or their pairs if both are swept.
 
-    They are compared in each trial of each cell of the other swept keys, and those cells weigh
-    alike. The data frame has a row for each competitor, best first, by ``mean_rank``:
+    The competitors are compared in each trial of each cell, where a cell is one combination of the
+    other swept keys. Every cell has the same weight. The data frame that is returned has a row for
+    each competitor, sorted by ``mean_rank``, with these columns:
 
-    - ``win_share``: how often it was the best. Equal values share a win.
-    - ``mean_rank``: its mean place, from 1.
-    - ``ratio_to_best``: the geometric mean of its value over the best one's; of the best one's
-      over its own, if higher is better. It is NaN if any value is negative.
-    - ``gap_to_best``: its mean distance from the best value. It is there if higher is better, or if
-      any value is negative.
+    - ``win_share``: the share of trials in which the competitor was the best. Ties share a win.
+    - ``mean_rank``: the competitor's mean place, where 1 is the best.
+    - ``ratio_to_best``: the geometric mean of the competitor's value divided by the best value, or
+      the inverse if higher is better. The column is NaN if any value is negative.
+    - ``gap_to_best``: the mean distance from the best value. This column appears only if higher is
+      better, or if any value is negative.
 
-    Each has ``_low`` and ``_high`` companions. They allow for the randomness of the trials, and
-    say nothing of other problems. A failed trial is a loss, and ``failed`` counts those, if there
-    are any. If the competitors' numbers of points differ, it warns, and adds their mean ``n``.
+    Each of these columns has a confidence interval, in columns that end in ``_low`` and ``_high``.
+    The intervals cover the randomness of the trials, and say nothing about other problems.
 
-    A trial with no error, as n < m, loses to any rival that has one, and ``no_error`` counts those.
-    Where no competitor has an error, the trial is left out.
+    Three more columns appear when they apply:
+
+    - ``failed`` counts failed trials. Each is a loss.
+    - ``no_error`` counts trials in which the competitor had no fit, because n < m, and a rival had
+      one. Each is a loss. A trial in which no competitor has a fit is left out.
+    - ``n`` is the mean number of points, if that differs between the competitors. A warning is
+      then given too.
 
     Parameters
     ----------
     results
         A dataset from `open_results` or `combine`, or a selection from one.
     of
-        The variable; ``"error"`` by default.
+        The variable to rank by; ``"error"`` by default.
     confidence
         The level of the intervals; 0.95 by default.
     higher_is_better
@@ -128,7 +133,10 @@ class PairedResults:
         # In combined stores, some pairs were never asked for.
         self._n_absent = 0 if "combined" in study else int((~has_run).sum())
         if len(self.names) < 2 or not self.is_compared.any():
-            raise InputError(f"no trial has a value of {self.of} for every competitor")
+            raise InputError(
+                f"no trial has a value of {self.of} for every competitor; finish the study, or "
+                "rank by another variable"
+            )
 
     @functools.cached_property
     def paired(self) -> Floats:
@@ -202,12 +210,12 @@ class PairedResults:
         if (sizes := self.unequal_sizes) is not None:
             messages["unequal_sizes"] = (
                 f"n differs between the competitors, with means from {np.nanmin(sizes):.4g} to "
-                f"{np.nanmax(sizes):.4g}, so the costs are not equal; to make them so, set budget"
+                f"{np.nanmax(sizes):.4g}, so the costs are not equal; set budget to make them equal"
             )
         if n_left_out := int((~self.is_compared & ~self.has_no_fits).sum()):
             messages["cells_left_out"] = (
                 f"{n_left_out:,} of {len(self.cells):,} cells are left out of the ranking, as no "
-                f"trial of theirs has a value of {self.of} for every competitor"
+                f"trial in them has a value of {self.of} for every competitor"
             )
         if self._n_absent:
             messages["absent_competitors"] = (
@@ -318,7 +326,7 @@ def ranking_table(
     header = ["competitor", "share of wins", "mean rank"]
     if paired.has_ratios:
         formats["ratio_to_best"] = _format_ratio
-        header.append("the best over it" if paired.higher_is_better else "over the best")
+        header.append("factor below the best" if paired.higher_is_better else "ratio to the best")
     if "gap_to_best" in ranked:
         formats["gap_to_best"] = "{:.3g}".format
         header.append("gap to the best")
@@ -375,7 +383,7 @@ def side_by_side_table(paired: PairedResults, name: str) -> TextTable:
     if paired.failed.any():
         title += "; a failed trial counts as the worst"
     if paired.no_fit.any():
-        title += "; least squares has no error where n < m"
+        title += "; least squares has no fit where n < m"
     header = [*paired.keys, *paired.names]
     return TextTable(title, header, rows, label=f"{name} side by side", n_keys=len(paired.keys))
 

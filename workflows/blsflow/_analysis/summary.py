@@ -60,41 +60,45 @@ def summarize(
     versus: str | None = None,
     events: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """Statistics over the finished trials of each cell.
+    """Compute statistics over the finished trials of each cell, with confidence intervals.
 
-    The dataset holds the counts ``done``, ``failed`` and ``pending``; ``p_stable``, which is
-    P(Z ≤ δ); and for ``log10_error`` and each recorded variable v:
+    The dataset that is returned holds the counts ``done``, ``failed`` and ``pending``, and
+    ``p_stable``, which is P(Z ≤ δ). For ``log10_error`` and for each recorded variable v, it holds:
 
-    - ``v``: its `quantiles`, along the dimension ``quantile``;
-    - ``v_mean``: its mean;
-    - ``v_diff``: its mean difference from the method or estimator `versus`, trial by
-      trial, over the ``pairs`` trials that both finished.
+    - ``v``: the `quantiles` of v, along the dimension ``quantile``.
+    - ``v_mean``: the mean of v.
+    - ``v_diff``: the mean difference from the method or estimator `versus`, trial by trial.
+      ``pairs`` counts the trials that both finished.
 
-    Each of `events`, and each statistic that returns booleans, gives ``p_NAME``: its probability
-    over ``p_NAME_trials`` trials, with an exact interval. A failed trial is left out, with a
-    warning for `events`. A trial with n < m counts, as one whose error is infinite. If
-    ``instability`` was recorded, ``instability_mean`` estimates P(Z > δ).
+    Each of `events`, and each statistic that returns booleans, gives ``p_NAME``. This is the
+    event's probability over ``p_NAME_trials`` trials, with an exact interval. Failed trials are
+    left out, with a warning if `events` is given. A trial that has no fit because n < m counts as
+    having an infinite error.
 
-    If both were recorded, ``error_ratio`` is (``quadrature_error`` / ``best_error``)².
-    Each estimate has ``_low`` and ``_high`` companions, the ends of its `confidence` interval.
-    An end that the trials cannot fix is infinite. In a study with a precision, the intervals
-    are widened to allow for the repeated looks. Trials that duplicate others give a warning.
-    `overview` gives the few statistics that most people read.
+    If ``instability`` was recorded, ``instability_mean`` estimates P(Z > δ). If
+    ``quadrature_error`` and ``best_error`` were recorded, ``error_ratio`` is their squared ratio.
+
+    The variables that end in ``_low`` and ``_high`` are the ends of each estimate's interval. An
+    end is infinite if there are too few trials to fix it. In a study with a precision, the
+    intervals are widened to allow for the interim analyses. Duplicate trials give a warning.
+    For a short table of the main statistics, use `overview`.
 
     Parameters
     ----------
     results
         A dataset from `open_results`, or a selection from one.
     quantiles
-        (0.1, 0.5, 0.9) by default.
+        The levels of the quantiles; (0.1, 0.5, 0.9) by default.
     confidence
         The level of the intervals; 0.95 by default.
     versus
-        The method or estimator that the differences are from. By default it is that of the
-        study's precision, or else the first method; with only one, the first estimator.
+        The method or estimator that the others are compared with. The default is the one that the
+        study's precision names, or else the first method. If there is only one method, the
+        default is the first estimator.
     events
-        Formulas by name, such as ``{"good": "z <= 0.5 and n <= 2*m"}``; none by default. They may
-        use the variables, ``m``, ``delta`` and swept numbers, and are never run as Python.
+        Formulas by name, such as ``{"good": "z <= 0.5 and n <= 2*m"}``; none by default. A
+        formula may use the variables, ``m``, ``delta`` and swept numbers. It is never run as
+        Python.
 
     Examples
     --------
@@ -123,12 +127,15 @@ def _event_diagnostics(summary: xr.Dataset, events: Mapping[str, str]) -> list[D
 
 
 def overview(results: xr.Dataset, *, confidence: float = 0.95) -> pd.DataFrame:
-    """The few statistics that most people read, with a row for each cell.
+    """Return a data frame of the main statistics, with a row for each cell.
 
-    The columns are ``m``; ``done``; the medians of ``n``, ``z`` and ``log10_error``; the ``low``
-    and ``high`` ends of the interval on the last of those; and ``p_stable``, which is P(Z ≤ δ).
-    ``failed`` and ``pending`` appear if there are any, and the mean of ``instability`` if it was
-    recorded. `summarize` has all the rest.
+    - ``m`` is the dimension of the space, and ``done`` counts the finished trials.
+    - ``n``, ``z`` and ``log10_error`` are medians over the trials.
+    - ``low`` and ``high`` are the ends of the interval on the median of ``log10_error``.
+    - ``p_stable`` is P(Z ≤ δ).
+
+    ``failed`` and ``pending`` appear if there are such trials. The mean of ``instability`` appears
+    if it was recorded. For any other statistic, use `summarize`.
 
     Parameters
     ----------
@@ -194,7 +201,10 @@ def compute_summary(
 
     if "z" in results and (only is None or "p_stable" in only):
         if (is_done & results["z"].isnull()).any():
-            raise InputError("the results are damaged: some finished trials have no value of z")
+            raise InputError(
+                "the results are damaged: some finished trials have no value of z; open the store "
+                "with blsflow.open_results, which counts them as pending"
+            )
         n_stable = (is_done & (results["z"] <= results["delta"])).sum("trial").transpose(*dims)
         stable = intervals.proportion(n_stable.values, summary["done"].values, level)
         add("p_stable", stable, "Z <= delta")
@@ -322,9 +332,9 @@ def missed_precision(tally: Tally) -> str | None:
     named = "; ".join(list(missed.values())[:_MOST_NAMED_CELLS])
     if len(missed) > _MOST_NAMED_CELLS:
         named += "; ..."
-    advice = "Raise trials, and run again"
+    advice = "Raise trials, and run the study again"
     if precision.relative and any(precision.estimate(*_observed(tally, k))[0] == 0 for k in missed):
-        advice += "; but a relative precision is never met while the estimate is 0"
+        advice += ". A relative precision is never met while the estimate is 0"
     return (
         f"{counted(len(missed), 'cell')} reached the cap on trials before the precision: {named}. "
         f"{advice}"

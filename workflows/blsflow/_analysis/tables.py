@@ -198,7 +198,7 @@ def variable_table(summary: xr.Dataset, variable: str) -> TextTable:
 def _note_on_gaps(summary: xr.Dataset, variable: str) -> str:
     """Explain the dashes of cells that have finished trials and no value, as where n < m."""
     has_gaps = ((summary["done"] > 0) & summary[variable].isnull()).any()
-    missing = "error" if is_error(variable) else "value"
+    missing = "measured error" if is_error(variable) else "value"
     return f"; a dash marks a cell with no {missing}" if has_gaps else ""
 
 

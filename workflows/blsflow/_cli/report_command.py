@@ -1,4 +1,4 @@
-"""`bls report`, and its flag --inputs, which judges a saved model under a problem file's inputs."""
+"""`bls report`, and its flag --inputs, which gives a surrogate a problem file's inputs."""
 
 import tempfile
 from argparse import Namespace
@@ -26,11 +26,11 @@ _MAX_CHANGES = 12  # that are spelled out
 
 
 def report(arguments: Namespace) -> int:
-    """Write a report, with any model under the inputs of --inputs. Its file stays as it is."""
+    """Write a report. With --inputs, use those inputs, but leave the surrogate's file unchanged."""
     if arguments.inputs is None:
         return write_report(arguments)
     if len(arguments.stores) != 1 or not is_model_file(arguments.stores[0]):
-        raise InputError("--inputs needs exactly one model, as in: bls report model.npz")
+        raise InputError("--inputs needs exactly one surrogate, as in: bls report model.npz")
     (file,) = arguments.stores
     changed = _under_problem(file, arguments.inputs)
     with tempfile.TemporaryDirectory() as folder:  # the report takes its title from a file's name
@@ -41,7 +41,7 @@ def report(arguments: Namespace) -> int:
 
 
 def _under_problem(model_file: str, problem_file: str) -> blscore.Surrogate:
-    """Read a model, and give it a problem's inputs, with a caveat that says what has changed."""
+    """Read a surrogate, and give it a problem's inputs, with a caveat that lists the changes."""
     surrogate, _ = read_model_file(model_file)  # the report gives its warnings
     model = model_of(surrogate)
     declared = basis_of(read_and_show_problem(problem_file).space).inputs
@@ -50,10 +50,10 @@ def _under_problem(model_file: str, problem_file: str) -> blscore.Surrogate:
         changes = _describe_changes(model.inputs, inputs)
         name = Path(problem_file).name
         if not changes:
-            return with_caveat(surrogate, f"the inputs of {name} are the model's own")
+            return with_caveat(surrogate, f"the inputs of {name} are the surrogate's own")
         changed, diagnostics = under_inputs(model, inputs)
     warn_of(diagnostics)
-    caveat = f"this report is under the inputs of {name}, and not the model's own: {changes}"
+    caveat = f"this report uses the inputs of {name}, and not the surrogate's own: {changes}"
     return with_caveat(surrogate_of(changed), caveat)
 
 

@@ -41,7 +41,7 @@ _SIDE_CURVES: dict[str, tuple[str, Keywords]] = {
 }
 _TOO_FEW_TRIALS = Diagnostic(
     "too_few_trials",
-    "some cells have too few trials for a confidence band, and are drawn without one",
+    "some cells have too few trials for a confidence band, and are drawn without one; raise trials",
 )
 
 
@@ -66,18 +66,19 @@ def error(
     sharey: bool | str | None = None,
     **style: Any,
 ) -> Any:
-    """Plot the median error, against the dimension of the space, the evaluations or a swept key.
+    """Plot the median error, against the dimension of the space, the runs or a swept key.
 
-    If the best possible error was recorded, it is drawn against m, and the error by quadrature
-    is preferred to the one on test points.
+    The plot shows ``quadrature_error`` if it was recorded, and otherwise the error on test points.
+    A plot against m also shows ``best_error``, if it was recorded.
 
     Parameters
     ----------
     results
         A dataset from `open_results`, or a selection from one.
     x
-        ``"m"`` by default, ``"n"`` for the evaluations, or a swept key. If the degree was not
-        swept, the default gives way to the key that was; if that is the budget, to n.
+        ``"m"`` by default, ``"n"`` for the number of runs, or a swept key. If no swept number
+        changes m, the default is another swept key. If the budget is swept and the degree is not,
+        or if the budget is swept for an adaptive method, the default is n.
     hue, row, col, band, ax, sharey, style
         As for `against`, with the same defaults: `band` is ``"spread"``.
 
@@ -89,7 +90,7 @@ def error(
     """
     y = error_variable(checked_results(results))
     if y not in results:
-        raise ValueError("results has no variable 'error'; plot.against draws any other")
+        raise ValueError("results has no variable 'error'; use plot.against for another variable")
     if x is _DEFAULT_M and cost_dimension(results) == "budget":
         x = "n"
     layout = PanelLayout(hue=hue, row=row, col=col, ax=ax, sharey=sharey)
@@ -122,13 +123,15 @@ def against(
     results
         A dataset from `open_results`, `combine` or `summarize`, or a selection from one.
     y
-        A variable, for its median; ``"z"`` by default. Or a name such as ``"p_stable"``,
-        ``"z_mean"``, ``"log10_error_diff"`` or ``"z_q90"``. Or an event, such as
-        ``"condition <= 3"``, for its probability. ``"instability"`` is P(Z > δ), on a log axis.
+        What to plot; ``"z"`` by default. A variable's name gives its median. Other estimates have
+        names such as ``"p_stable"``, ``"z_mean"``, ``"log10_error_diff"`` and ``"z_q90"``. An
+        event, such as ``"condition <= 3"``, gives its probability. ``"instability"`` gives
+        P(Z > δ), on a log axis.
     x
-        A swept key, or ``"m"``, or ``"n"`` for the evaluations. The default is ``"n_resamples"``,
-        which is M; if that was not swept, the swept number that changes `y` most. If you ask for m
-        or M and no free key changes it, it gives way likewise, with a warning.
+        A swept key, ``"m"``, or ``"n"`` for the number of runs. The default is ``"n_resamples"``,
+        which is M. If M was not swept, the default is the swept number that changes `y` most.
+        That number is also used, with a warning, if you ask for m or M and it is constant, or
+        varies only with `hue`, `row` or `col`.
     hue
         The swept key that sets the colour; by default the method.
     row, col
@@ -136,9 +139,11 @@ def against(
         two-dimensional array of axes.
     band
         ``"spread"`` for the 10% to 90% quantiles over trials; ``"confidence"`` for the 95%
-        interval of the estimate; or None. The default is the first for a median, else the second.
+        interval of the estimate; or None. The default is ``"spread"`` for a median, and
+        ``"confidence"`` for any other estimate.
     events, versus
-        As for `blsflow.summarize`, if `y` is such an event's ``p_NAME``, or a difference.
+        As for `blsflow.summarize`. Give `events` only if `y` is the ``p_NAME`` of one of them, and
+        `versus` only if `y` is a difference.
     theorem
         Whether to draw the theorem's bound on P(Z > δ) or P(Z ≤ δ), for the methods that it covers.
         By default it is drawn beside P(Z > δ).
@@ -179,7 +184,8 @@ def error_ratio(
 ) -> Any:
     """Plot the measured E‖u − Qu‖² / ‖u − Pu‖² against M, beside the theorem's constant.
 
-    The constant is drawn for c-BLS, wherever n is large enough for it to hold.
+    Here u is the function, Qu the fit, and Pu the best approximation in the space. The constant is
+    drawn for c-BLS, wherever n is large enough for the theorem to hold.
 
     Parameters
     ----------
@@ -242,7 +248,7 @@ def bounds(
     n_resamples
         The values of M; (100,) by default.
     ceilings
-        The values of L (1 + c_m); (2.0,) by default.
+        The values of L (1 + c_m), as in `blscore.bounds.improved`; (2.0,) by default.
     delta
         The bound on Z; 0.5 by default.
     ax, style
@@ -315,7 +321,10 @@ def draw_curves(
     shown_x, along = _x_axis(quantity, x, layout)
     diagnostics = layout.diagnostics()
     if x in ("m", "n_resamples") and shown_x != x and not isinstance(x, Default):
-        message = f"x is {x!r}, which no free swept key changes, so the axis shows {shown_x}"
+        message = (
+            f"x is {x!r}, which is constant or varies only with hue, row or col, so the axis shows "
+            f"{shown_x}"
+        )
         diagnostics.append(Diagnostic("unused_argument", message))
     if band == "confidence":
         is_open = np.isinf(cells["_confidence_low"]) | np.isinf(cells["_confidence_high"])
@@ -359,7 +368,9 @@ def _with_bound(quantity: Quantity, theorem: bool | None) -> xr.Dataset:
     if not (quantity.is_instability if theorem is None else theorem):
         return cells
     if not (quantity.is_instability or quantity.is_stability):
-        raise ValueError(f"theorem bounds only P(Z > δ) and P(Z ≤ δ), and not {quantity.label}")
+        raise ValueError(
+            f"theorem bounds only P(Z > δ) and P(Z ≤ δ), and not {quantity.label}; leave it out"
+        )
     bound = failure_bound(cells, cells["n"]).where(cells["_value"].notnull())
     if theorem and bound.isnull().all():
         raise ValueError(f"theorem has no use here: it covers only {COVERED_METHODS}")
@@ -396,11 +407,11 @@ def _x_axis(quantity: Quantity, x: str, layout: PanelLayout) -> tuple[str, str |
 
 
 def _dimension_of_n(quantity: Quantity, free: list[str]) -> str | None:
-    """Choose the key along which a line goes through growing numbers of evaluations."""
+    """Choose the key along which a line goes through growing numbers of runs."""
     cells = quantity.cells
     size = size_dimension(cells)
     cost = cost_dimension(cells)
-    # A probability is a law of the size in one space. Other quantities converge as the space grows.
+    # A probability depends on the size within one space. Other quantities converge as m grows.
     if size in free and (quantity.event or cost not in free or not influence(cells["n"], cost)):
         return size
     if cost in free:

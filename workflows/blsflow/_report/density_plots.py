@@ -43,7 +43,8 @@ def z_density(
 ) -> Any:
     """Plot histograms of Z, as densities. Values beyond 2 count toward the area but are not shown.
 
-    With more than six in a panel, each combination of the other swept keys gets a row of its own.
+    If a panel would have more than six curves, they are drawn in rows. There is a row for each
+    combination of the swept keys that set neither the colour nor the panel.
 
     Parameters
     ----------
@@ -53,8 +54,8 @@ def z_density(
         Draw the share of trials at or below each Z, which needs no bins and so suits few trials.
         False by default.
     band
-        For a cumulative plot, ``"confidence"`` adds the 95% interval of each share. The default,
-        None, is the same as ``"spread"``: the curve itself shows that.
+        For a cumulative plot, ``"confidence"`` adds the 95% interval of each share. The default is
+        None. ``"spread"`` adds nothing, because the curve itself shows the spread.
     hue, row, col, ax, sharey, style
         As for `against`.
 
@@ -102,10 +103,10 @@ def points(
     sharey: bool | str | None = None,
     **style: Any,
 ) -> Any:
-    """Plot the densities of the smallest point, the second smallest and so on, a cell to a panel.
+    """Plot where a design's points fall: the density of the smallest, the second, and so on.
 
-    Dots mark the Gauss points. If there are several inputs, the first is shown. A problem with
-    constraints or a point cloud has no Gauss points, and gets no dots.
+    Each panel shows one cell. Dots mark the Gauss points. If there are several inputs, the first
+    is shown. A problem with constraints or a point cloud has no Gauss points, and gets no dots.
 
     Parameters
     ----------

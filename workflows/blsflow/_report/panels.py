@@ -66,7 +66,7 @@ class PanelLayout(NamedTuple):
         """Report any argument that can have no effect."""
         if self.ax is None or self.sharey is None:
             return []
-        message = "sharey has no effect on axes that are given as ax; share them as you make them"
+        message = "sharey has no effect on axes that are given as ax; set it when you create them"
         return [Diagnostic("unused_argument", message)]
 
 
@@ -168,7 +168,8 @@ class Facets(Panels):
         col = roles.get("col")
         if along in roles.values() or (row and row == col):
             raise ValueError(
-                f"x, row and col must be different keys, and hue not x, got {roles} along {along}"
+                f"x, row and col must be different keys, and hue must differ from x; got x along "
+                f"{along}, and {roles}"
             )
         swept = varying_dimensions(results)
         wraps = False
@@ -298,7 +299,9 @@ def axes_grid(ax: Any, shape: tuple[int, int], **sharing: Any) -> Any:
     """A two-dimensional array of axes: the user's, or those of a new figure."""
     n_panels = math.prod(shape)
     if n_panels > _MAX_PANELS:
-        raise ValueError(f"that would be {n_panels} panels, more than {_MAX_PANELS}; select first")
+        raise ValueError(
+            f"the figure would have {n_panels} panels, more than {_MAX_PANELS}; select fewer first"
+        )
     if ax is None:
         from matplotlib import pyplot
 

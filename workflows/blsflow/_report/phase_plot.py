@@ -82,10 +82,10 @@ def phase(
 ) -> Any:
     """Plot a phase diagram: a heat map of a probability, or of any other estimate, over two keys.
 
-    If one axis is the size, a counted probability gets the curve of `blsflow.least_n`, with its 95%
-    intervals. A triangle marks an answer beyond the swept sizes. Cells with no value are grey, and
-    those with pending or failed trials are hatched. Any other swept keys get panels, and the result
-    is then a two-dimensional array of axes.
+    If one axis is n and the colour is a share of trials, the plot also has the curve of
+    `blsflow.least_n`, with its 95% intervals. A triangle marks a least n beyond the swept sizes.
+    Cells with no value are grey, and cells with pending or failed trials are hatched. Any other
+    swept keys get panels, and the result is then a two-dimensional array of axes.
 
     Parameters
     ----------
@@ -94,15 +94,15 @@ def phase(
     x, y
         Swept keys; ``"m"`` and ``"n"`` by default. ``"m"`` goes along the key that changes the
         space, and ``"n"`` along the swept ``budget`` or ``n``. A size such as ``"2*m*log(m)"``
-        stands at its own number of points in each column.
+        is drawn at the number of points that it gives in each column.
     of
         What the colour shows, named as `y` is in `against`; ``"p_stable"`` by default.
     probability
-        What the curves are for: 0.95 by default. A quantity that is no probability gets curves
-        only if this is given, and they are then those of Z ≤ δ.
+        The probability that the curves mark; 0.95 by default. If `of` is not a probability, curves
+        are drawn only if you give this argument or `theorem`. They are then the curves of Z ≤ δ.
     theorem
         Whether to draw the n from which Z ≤ δ is proved to have that probability. By default it is
-        drawn with the least n of Z ≤ δ, for the methods that the theorem covers.
+        drawn when the plot is about Z ≤ δ or Z > δ, for the methods that the theorem covers.
     events, versus, row, col, ax, sharey
         As for `against`.
     style

@@ -90,13 +90,13 @@ def read_quantity(
     if isinstance(source, xr.Dataset) and "status" not in source and "done" in source:
         if events is not None or versus is not None:
             raise ValueError(
-                "events and versus need the results; for a summary, give summarize them"
+                "events and versus cannot be used with a summary; pass them to summarize instead"
             )
         return _from_summary(source, key, name)
     results = checked_results(source)
     if name not in results and re.search(r"[<>= ]", name):  # a formula, which stands for its event
         if events is not None:
-            raise ValueError(f"events has no use, since {key} is a formula itself")
+            raise ValueError(f"events has no use, since {key} is a formula itself; leave it out")
         events = {"event_": name}
         name = "p_event_"
     levels = {0.5, *_SPREAD}
@@ -134,7 +134,10 @@ def _from_summary(summary: xr.Dataset, key: str, name: str) -> Quantity:
     def at_level(name: str, level: float) -> xr.DataArray:
         positions = np.flatnonzero(np.isclose(levels, level))
         if not len(positions):
-            raise ValueError(f"{key} needs the quantile {level:g}, and the summary has {levels}")
+            raise ValueError(
+                f"{key} needs the quantile {level:g}, and the summary has {levels}; add it to the "
+                "quantiles of summarize"
+            )
         values = summary[name].isel(quantile=positions[0], missing_dims="ignore")
         return values.drop_vars("quantile", errors="ignore")
 

@@ -34,17 +34,19 @@ def ranking(
     ax: Any = None,
     **style: Any,
 ) -> Axes:
-    """Plot how far each competitor of `blsflow.rank` is from the best, with the same warnings.
+    """Plot how far each competitor is from the best.
+
+    The competitors, and any warnings, are those of `blsflow.rank`.
 
     Parameters
     ----------
     results
         A dataset from `open_results` or `combine`, or a selection from one.
     kind
-        ``"profile"``, the default, is the performance profile of Dolan and Moré (2002): the share
-        of trials in which each is within a factor of the best. A failed trial never is.
-        ``"heatmap"`` has that factor's geometric mean, with a row for each problem; with only one
-        problem, for each cell.
+        ``"profile"``, the default, is the performance profile of Dolan and Moré (2002). It shows
+        the share of trials in which a competitor is within a given factor of the best. A failed
+        trial is within no factor. ``"heatmap"`` shows the geometric mean of that factor, with a
+        row for each problem. If there is only one problem, each cell gets a row.
     of
         The variable; ``"error"`` by default. If it is ever negative, as R² may be, the plots show
         its distance from the best in place of a factor.
@@ -94,8 +96,8 @@ def draw_profile(paired: PairedResults, results: xr.Dataset, *, ax: Axes, **styl
         look = competitor_look(results, paired.labels, k)
         look.update(label=literal(paired.names[k]), markevery=(0.03 * k, 0.25), markersize=5)
         ax.plot(places, shares, **styled(look, style, Line2D))
-    ax.set(xlim=places[[0, -1]], ylim=(0, 1.02), ylabel="share of trials within it")
     measure = "factor" if paired.has_ratios else "distance"
+    ax.set(xlim=places[[0, -1]], ylim=(0, 1.02), ylabel=f"share of trials within the {measure}")
     side = "below" if paired.higher_is_better else "over"
     ax.set_xlabel(f"{measure} {side} the best {_variable_label(paired)}")
     ax.grid(alpha=0.25)
@@ -118,7 +120,7 @@ def draw_heat_map(paired: PairedResults, *, ax: Axes, **style: Any) -> None:
     if paired.has_ratios:
         table = 10**table
         scale = colors.LogNorm(1, float(np.clip(table.max(), 2, _DARKEST_RATIO)), clip=True)
-        title = "factor below" if paired.higher_is_better else "times"
+        title = "factor below" if paired.higher_is_better else "factor over"
     look = {"cmap": "YlOrBr", "norm": scale, "aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(table, **styled(look, style, AxesImage))
     for (row, column), loss in np.ndenumerate(table):

@@ -37,8 +37,9 @@ def report(
 ) -> Path:
     """Write one HTML page of tables and plots, about sweeps or surrogates, and return its path.
 
-    A sweep gets its failures too, and how to run it again. The paper's studies are set beside the
-    published figures. An earlier report is replaced, but no other file is.
+    The report of a sweep also lists its failures, and says how to run the study again. The paper's
+    studies are shown beside the published figures. An earlier report at `path` is replaced. Any
+    other file there is kept, and raises an error.
 
     Parameters
     ----------
@@ -46,9 +47,10 @@ def report(
         A store, a folder of stores, a dataset from `open_results` or `combine`, a selection, a
         `blscore.Surrogate` or its file; or a list of any of those.
     path
-        ``"report.html"`` by default. If it ends in ``.tex``, it gets the main tables, in LaTeX.
+        ``"report.html"`` by default. A name that ends in ``.tex`` gives the main tables in LaTeX.
     held_out
-        A pair of points and values, on which to validate a surrogate. By default, its own runs.
+        A pair of points and values, on which to validate a surrogate. By default, the surrogate is
+        validated on its own runs, each predicted by a fit without that run.
 
     Examples
     --------

@@ -43,10 +43,10 @@ def sobol(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Plot first-order and total Sobol indices as bars; for a series, as lines along it.
+    """Plot first-order and total Sobol indices: as bars for one output, as lines for a series.
 
-    The plot shows the 15 inputs that matter most, or 8 as lines.
-    Inputs that constraints tie together are one group. A point cloud is refused: it has none.
+    Bars show the 15 inputs that matter most, and lines show 8. Inputs that constraints tie together
+    count as one group. A point cloud has no Sobol indices, and raises an error.
 
     Parameters
     ----------
@@ -85,8 +85,8 @@ def effects(
     With constraints or a point cloud, a mean is over the part of the domain that has that value. A
     curve then spans only the values that the domain has, and is broken at a gap.
 
-    A band is ±1.96 standard deviations of a prediction, as an RMS over the other inputs. It is how
-    far one new run may lie from the surrogate there. The curve, being a mean, is surer than that.
+    A band is ±1.96 standard deviations of a prediction, as an RMS over the other inputs. It shows
+    how far one new run may lie from the surrogate. The curve is a mean, so its own error is less.
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ def effects(
         As for `validation`. A series is shown by four evenly spaced steps. By default, up to eight
         outputs, whose units may differ, are compared in standard deviations from their means.
     inputs
-        The names of those to show. By default, the 12 whose effects are largest.
+        The names of the inputs to show. By default, the 12 whose effects are largest.
     ax
         An axes for each input; by default, those of a new figure. On a single axes, the effects of
         one output are drawn together, against the quantile of each input.

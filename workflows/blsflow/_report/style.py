@@ -50,7 +50,7 @@ PALETTE = ["#4477AA", "#EE6677", "#228833", "#CCBB44", "#66CCEE", "#AA3377", "#0
 _DASHES = ["-", "--", ":", "-."]
 _AXIS_LABELS = {
     "m": "dimension of the space, m",
-    "n": "evaluations, n",
+    "n": "runs, n",
     "z": "Z = ‖G − I‖₂",
     "delta": "bound on Z, δ",
     "eta": "failure probability, η",
@@ -60,8 +60,8 @@ _AXIS_LABELS = {
     "n_drawn": "points drawn",
     "error_ratio": "‖u − Qu‖² / ‖u − Pu‖²",
     "error": "RMS error on test points",
-    "relative_error": "RMS error over the std",
-    "relative_noise": "noise over the std",
+    "relative_error": "relative RMS error",
+    "relative_noise": "relative noise",
     "quadrature_error": "RMS error by quadrature",
     "best_error": "least RMS error in the space",
 }
@@ -125,7 +125,7 @@ def styled(look: Keywords, style: Keywords, kind: type[Artist]) -> Keywords:
 
 
 def cost_dimension(results: xr.Dataset) -> str:
-    """The swept key along which the number of evaluations grows."""
+    """The swept key along which the number of runs grows."""
     methods = stored_study(results.attrs)["methods"].values()
     has_adaptive = any(entry["method"] in ADAPTIVE_METHODS for entry in methods)
     is_by_budget = "budget" in results.dims and (has_adaptive or "degree" not in results.dims)

@@ -62,23 +62,24 @@ def validation(
     surrogate
         A `blscore.Surrogate`, or a result of `blscore.learn`.
     points, values
-        Held-out runs. By default, the fit's own, each as it was predicted without that run.
+        Held-out runs. By default, the surrogate's own runs, each predicted by a fit without it.
     output
         The name or position of one output; the name of a series, such as ``"u"`` for ``u t=0.5``
         and so on; or a list or slice of outputs in one unit, to draw as a series. By default, each
         output or series gets a panel. A series is drawn in colours that follow its order.
     ax
-        The axes to draw on; by default, those of a new figure. For several panels, it is divided
-        among them, and the first is returned. You may also give an axes for each.
+        The axes to draw on; by default, those of a new figure. If there are several panels, one
+        axes is divided among them, and the first panel is returned. You may also give an axes for
+        each panel.
     style
         Keywords for matplotlib's ``scatter``.
 
     Examples
     --------
     >>> import blscore, blsflow
-    >>> model = blscore.load("model.npz")
-    >>> x = model.space.sample_inputs(50, rng=1)
-    >>> blsflow.plot.validation(model, x, x[:, 0] * x[:, 1]).get_ylabel()
+    >>> surrogate = blscore.load("model.npz")
+    >>> x = surrogate.space.sample_inputs(50, rng=1)
+    >>> blsflow.plot.validation(surrogate, x, x[:, 0] * x[:, 1]).get_ylabel()
     'predicted y'
     """
     selections = select_outputs(surrogate, output)
@@ -299,7 +300,7 @@ def _draw_fan(
     return diagnostics
 
 
-@functools.lru_cache(maxsize=1)  # one sample serves every series of a model
+@functools.lru_cache(maxsize=1)  # one sample serves every series of a surrogate
 def _fan_quantiles(model: FittedModel) -> tuple[Floats, list[Diagnostic]]:
     levels = [0.01, 0.1, 0.5, 0.9, 0.99]
     estimate, diagnostics = model.quantile(levels, n_samples=2**15, checks_tails=False)

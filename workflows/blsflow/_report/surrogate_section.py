@@ -41,7 +41,9 @@ _MAX_SOBOL_ROWS = 30
 _MAX_EFFECTS = 9
 _FEW_FAMILIES = 3  # results or series; more get fewer main effects each
 _MAX_EFFECTS_OF_MANY = 3
-_ADVICE_FOR_THE_REST = "For their plots, give blsflow.plot an output, or fit them with --columns."
+_ADVICE_FOR_THE_REST = (
+    "To plot those results, pass output= to a function of blsflow.plot, or fit them with --columns."
+)
 _MAX_NAMED_INPUTS = 12  # in the opening sentence
 _MAX_CORRELATIONS = 5  # that are listed for one input
 _MAX_LABELS = 12  # that are listed for an input of a cloud
@@ -64,7 +66,7 @@ def surrogate_section(
     model = model_of(surrogate)
     findings = Findings(surrogate)
     tables = [findings.moments_table(_MAX_ROWS, intervals=True)]
-    caveats = findings.remarks("fit it to twice as many runs as it has functions.")
+    caveats = findings.remarks("fit the surrogate to twice as many runs as it has basis functions.")
     paragraphs = [*_introduction(model), *_describe_domain(model.inputs), *findings.on_sobol]
     if findings.exceedance:
         paragraphs.insert(1, str(findings.exceedance))
@@ -77,11 +79,14 @@ def surrogate_section(
         caveats += runs.caveats
     else:
         paragraphs.append(
-            "To see it predict runs that were held out, give bls report --validate RESULTS."
+            "To test the surrogate on runs that were held out, use bls report --validate RESULTS."
         )
     tables += [_quantile_table(model), *_input_tables(model.inputs)]
     if model.diagnostics.is_unstable:
-        caveats.append(f"The fit may be unstable: its points have Z = {model.z:.3g}.")
+        caveats.append(
+            f"The fit may be unstable: its points have Z = {model.z:.3g}. Add runs, or lower the "
+            "degree."
+        )
     families = findings.shown_families(MOST_FAMILIES)
     n_effects = _MAX_EFFECTS if len(families) <= _FEW_FAMILIES else _MAX_EFFECTS_OF_MANY
     parts = []
@@ -124,9 +129,9 @@ def _introduction(model: FittedModel) -> list[str]:
     if model.diagnostics.is_learned:
         kind = "learned, with no certificate"
     bands = (
-        f"Bars and bands on predictions are ±{NORMAL_95} standard deviations, with any noise."
+        f"Bars and bands on predictions are ±{NORMAL_95} standard deviations, including any noise."
         if accuracy.deviations
-        else "Its file has no standard deviations of predictions. For bars and bands, fit it again."
+        else "The surrogate has no standard deviations of predictions. To get them, fit it again."
     )
     return [f"A surrogate{origin} in {counted(space.dim, 'function')} of {inputs}, {kind}.", bands]
 
@@ -138,8 +143,8 @@ def _describe_domain(inputs: JointDistribution) -> list[str]:
     if inputs.cloud is None:
         share = _percentage(inputs.domain_probability)
         domain = (
-            f"The domain is where the constraints hold, which has about {share} of the probability "
-            "that the inputs have without them."
+            f"The domain is where the constraints hold. It has about {share} of the probability "
+            "that the inputs have without the constraints."
         )
     else:
         weights = weighted_sample(inputs).weights
@@ -148,8 +153,8 @@ def _describe_domain(inputs: JointDistribution) -> list[str]:
         points = counted(len(weights), "point")
         domain = f"The domain is a cloud of {points}{meeting}, with {kind} weights."
     return [
-        f"{domain} Moments, quantiles and plots are over it. A main effect is the mean given one "
-        "input, so it includes the effects of the inputs that are tied to that one."
+        f"{domain} Moments, quantiles and plots are over the domain. A main effect is the mean "
+        "given one input, so it includes the effects of the inputs that are tied to that one."
     ]
 
 
@@ -196,7 +201,7 @@ def _validation_table(model: FittedModel, runs: _ValidatedRuns) -> TextTable:
     if runs.is_held_out:
         which = "held-out runs"
     elif model.diagnostics.is_learned:
-        which = "runs, as predicted before they were fitted, and so from fewer runs than it has now"
+        which = "runs, as predicted before they were fitted, and so by a surrogate of fewer runs"
     else:
         which = "runs, each as predicted by the fit without it"
     title = f"Errors on {len(actual):,} {which}{_some_results(len(rows), model)}"
@@ -289,7 +294,7 @@ def _images(
     of_output = f" of {outputs.family.name}"
     plots: list[CaptionedPlot] = []
     if runs:
-        which = "on held-out runs" if runs.is_held_out else "each without that run"
+        which = "on held-out runs" if runs.is_held_out else "each predicted without that run"
         caption = f"Predicted against actual values{of_output}, {which}"
         draw = functools.partial(draw_validation, outputs, runs.check, runs.deviations, {})
         plots.append((caption, draw))

@@ -67,7 +67,7 @@ _MAX_LINES = 6  # in a panel, where both colours and dashes tell them apart
 _MAX_COLOURED_LINES = 12  # in a panel, where colours alone do
 _NOTABLE_INFLUENCE = 0.1  # a change in the logarithm of a median that is worth a plot
 _MIN_HISTOGRAM_TRIALS = 100
-_CAPTIONS = {"n": "Evaluations", "z": "Z", "error": "Error", "quadrature_error": "Error"}
+_CAPTIONS = {"n": "Runs", "z": "Z", "error": "Error", "quadrature_error": "Error"}
 _RECORD_CAPTIONS = {  # of the built-in records that always get a plot
     "lambda_min": "The least eigenvalue",
     "lambda_max": "The largest eigenvalue",
@@ -173,13 +173,19 @@ def _caveats(results: xr.Dataset, tally: Tally, duplicates: list[Diagnostic]) ->
     caveats += [f"{diagnostic.message}." for diagnostic in duplicates]
     if failed := int(tally.counts["failed"].sum()):
         caveats.append(
-            f"{failed:,} failed. They are losses in a ranking, and left out of all else."
+            f"{counted(failed, 'trial')} failed. A failed trial is a loss in a ranking, and is "
+            "left out of all other statistics."
         )
     pending = int(tally.counts["pending"].sum())
     if pending and "combined" in study:
-        caveats.append(f"{pending:,} are pending, or in none of the stores.")
+        caveats.append(
+            f"{counted(pending, 'trial', 'is', 'are')} pending, or in none of the stores."
+        )
     elif pending:
-        caveats.append(f"Unfinished: {pending:,} are pending.")
+        caveats.append(
+            f"Unfinished: {counted(pending, 'trial', 'is', 'are')} pending. Run the study "
+            "again to finish it."
+        )
     if lacking := results.attrs.get("lacking"):
         caveats.append(f"{lacking}.")
     if missed := missed_precision(tally):
@@ -187,13 +193,14 @@ def _caveats(results: xr.Dataset, tally: Tally, duplicates: list[Diagnostic]) ->
     if damage := results.attrs.get("damage"):
         caveats.append(f"The store is damaged: {damage}.")
     if mixed := describe_mixed_revisions(results.attrs):
-        caveats.append(f"It {mixed}.")
+        caveats.append(f"The store {mixed}.")
     notices = [results.attrs.get(key) for key in ("unchecked", "earlier_formula")]
-    caveats += [f"It {notice}." for notice in notices if notice]
-    for run in json.loads(results.attrs.get("history", "[]")):
-        if run["differs"]:
+    caveats += [f"The store {notice}." for notice in notices if notice]
+    for launch in json.loads(results.attrs.get("history", "[]")):
+        if launch["differs"]:
             caveats.append(
-                f"It mixes trials that disagree. In the run of {run['started']}, {run['check']}."
+                f"The store mixes trials that disagree. In the launch of {launch['started']}, "
+                f"{launch['check']}."
             )
     return caveats
 
@@ -297,9 +304,9 @@ def _ranking_images(
 ) -> Iterator[Image]:
     """Plot a comparison over several problems."""
     name = paired.of.replace("_", " ")
-    caption = f"Performance profile: how often each is within a factor of the best {name}"
+    caption = f"Performance profile: how often a competitor is within a factor of the best {name}"
     yield from render_plots([(caption, functools.partial(draw_profile, paired, results))])
-    caption = f"The {name} over the best of its trial, as a geometric mean"
+    caption = f"The {name} divided by the best of its trial, as a geometric mean"
     heat_map = functools.partial(draw_heat_map, paired)
     yield from render_plots([(caption, heat_map)], size=heat_map_size(paired))
     cost = cost_dimension(results)
@@ -338,7 +345,7 @@ def _sweep_images(results: xr.Dataset, summary: xr.Dataset) -> Iterator[Image]:
         yield from _images_against(summary, y, along, _CAPTIONS.get(y, y))
     yield from _record_images(summary)
     if "n_resamples" in swept and {"quadrature_error", "best_error"} <= set(results):
-        caption = "The mean loss, with 95% intervals, beside any constant of the theorem"
+        caption = "The squared error over the least possible: means, with 95% intervals"
         yield from _panels(results, ["n_resamples"], caption, curve_plots.error_ratio)
     if "z" in variables and (cost not in swept or not pairs):
         has_few_trials = results.sizes["trial"] < _MIN_HISTOGRAM_TRIALS
@@ -390,7 +397,7 @@ def _record_images(summary: xr.Dataset) -> Iterator[Image]:
 
 
 def _images_against_size(summary: xr.Dataset, y: str, size: str, caption: str) -> list[Image]:
-    """Plot against the evaluations. If the space is swept, a panel has a line for each space."""
+    """Plot against the number of runs. If the space is swept, a panel has a line for each space."""
     spaces = [dim for dim in space_dimensions(summary) if dim != "problem"]
     if not spaces or summary.sizes[spaces[0]] > _MAX_COLOURED_LINES:
         return _panels(summary, [size], caption, functools.partial(against, y=y, x="n"))
@@ -415,7 +422,7 @@ def _error_images(results: xr.Dataset, summary: xr.Dataset, cost: str) -> Iterat
         yield from _panels(results, [cost], "Error against m", curve_plots.error)
     n = results["n"]
     size = size_dimension(results)
-    caption = "Error against the evaluations"
+    caption = "Error against the number of runs"
     if size and cost == "degree" and not influence(summary["n_mean"], cost):
         yield from _images_against_size(summary, error_variable(results), size, caption)
     elif cost == "budget" or (n != results["m"]).where(n.notnull(), False).any():

@@ -50,7 +50,7 @@ def _where_covered(
         method = _internal.design_method(name)
         if method.error_bound == "owls":
             return formula(int(m), delta, 1, value)
-        # Splitting only comes close to the law of the best candidate.
+        # Splitting only comes close to the distribution of the best candidate.
         if method.resamples and not method.removes_points and search == "exhaustive":
             return formula(int(m), delta, int(count), value)
         return math.nan
