@@ -89,7 +89,7 @@ def test_a_report_states_the_constraints_as_text():
     assert "<b>" not in page
     assert rule in html.unescape(page)
     assert re.search(r"about 75% of the probability", page)
-    assert "take kind and t as one group" in page
+    assert "treat kind and t as one group" in page
 
 
 def test_recorded_points_on_a_domain_have_no_gauss_points(run):
