@@ -50,7 +50,7 @@ def test_it_has_its_arguments_their_defaults_and_an_example(name):
 
 @pytest.fixture(scope="module")
 def examples_folder(tmp_path_factory, client):
-    """With the files that docs/api.md says the examples read."""
+    """With the files that docs/reference/plots.md says the examples read."""
     folder, options = tmp_path_factory.mktemp("examples"), {"client": client, "progress": False}
     blsflow.run(
         blsflow.Study.from_file("quickstart"), folder / "quickstart.zarr", trials=8, **options

@@ -186,6 +186,16 @@ def test_a_surrogate_with_deviations_gives_those_that_it_gave(name):
     np.testing.assert_allclose(found, table[["u", "v", "u_std", "v_std"]], rtol=1e-4)
 
 
+def test_a_surrogate_keeps_its_limits_and_its_extrapolated_outputs():
+    """`bls fit` made it from u = a + b, limited to 1.5, and v = a - b, absent for a > 0.6."""
+    with pytest.warns(blscore.BlsWarning, match="no value of v"):
+        surrogate = blscore.load(FORMATS / "surrogate-1-limits.npz")
+    accuracy = blscore._internal.model_of(surrogate).accuracy
+    assert accuracy.limits.tolist() == [[-np.inf, -np.inf], [1.5, np.inf]]
+    assert accuracy.extrapolated == (1,)
+    np.testing.assert_allclose(surrogate([[0.2, 0.3]]), [[0.5, -0.1]])
+
+
 @pytest.mark.parametrize("name", ["surrogate-1", "surrogate-1-accuracy", "surrogate-2"])
 def test_an_older_surrogate_says_that_it_has_no_deviations(bls, name):
     surrogate = blscore.load(FORMATS / f"{name}.npz")
@@ -259,6 +269,6 @@ def test_a_store_whose_program_was_misread_is_not_extended_with_other_values(bls
     shutil.copytree(FORMATS / "store-2-programs.zarr", "old.zarr")
     status, _, err = bls("run", FORMATS / "store-2-programs.toml", "-o", "old.zarr", "--trials", 3)
     assert status == 2
-    assert "problems.misread.function: the store's release may have read" in err
+    assert "problems.misread.function: the release that wrote the store may have read" in err
     n_done = (blsflow.open_results("old.zarr").status == 1).sum("trial")
     assert n_done.to_series().to_dict() == {"plain": 3, "misread": 2}

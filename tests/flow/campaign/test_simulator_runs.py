@@ -132,7 +132,7 @@ def test_a_region_that_fails_is_no_outage_and_is_avoided(learn):
 def test_a_simulator_that_never_worked_stops_early_and_may_be_mended(learn):
     write_simulator("exit 0")
     status, _, err = learn("--budget", 50)
-    assert (status, "it left no out.json" in err, len(calls("start")) < 12) == (1, True, True)
+    assert (status, "run left no out.json" in err, len(calls("start")) < 12) == (1, True, True)
     write_simulator()
     assert (learn("--budget", 6)[0], len(rows("done")), len(rows())) == (0, 6, 6)
 
@@ -262,7 +262,7 @@ def test_runs_outlast_a_killed_driver_and_are_taken_up(bls, waits):
     if waits:
         Path("go").touch()
         assert not psutil.wait_procs(family, 60)[1]
-        assert "2 ended since the driver did" in bls("status", "sim-runs")[1]
+        assert "2 ended after the driver stopped" in bls("status", "sim-runs")[1]
     with started(*command) as driver:
         if not waits:
             wait_until(lambda: Path("sim-runs/log/journal.jsonl").read_text().count('"start"') == 8)

@@ -39,7 +39,7 @@ def test_it_says_what_it_assumed_and_its_file_gives_the_same_model(bls):
     assert "constant: 'rho'\n" in err
     assert "mostly empty: 'extra'\n" in err
     assert "speed: uniform from 10 to 40\n" in err
-    assert "Sobol indices depend on the inputs' laws, which were only assumed" in err
+    assert "Sobol indices depend on the inputs' distributions, which were only assumed" in err
     assert assumed() == {
         "material": {"labels": sorted(FACTORS)},
         "speed": {"low": 10, "high": 40},
@@ -108,7 +108,7 @@ def test_it_warns_where_the_table_contradicts_the_assumptions(bls):
     table = pd.DataFrame({"a": a, "b": a + rng.random(100) / 2, "lumps": lumps})
     table.assign(y=table.sum(axis=1)).to_csv("runs.csv", index=False)
     err = bls("fit", "runs.csv", "--columns", "y")[2]
-    assert "no simple law fits the values of 'lumps'" in err
+    assert "no simple distribution fits the values of 'lumps'" in err
     assert "a and b have correlation" in err
     assert f"but in the rows it has {table.sum(axis=1).mean():.4g}" in err
 

@@ -70,7 +70,7 @@ def test_a_callable_constraint_is_known_before_any_run(bls):
     Path("p.toml").write_text(TRIANGLE.replace("a + b <= 1", "rule.py:holds"))
     status, _, err = bls("design", "p.toml")
     assert status == 0
-    assert err.index("save no model") < err.index("Wrote")
+    assert err.index("cannot save the surrogate") < err.index("Wrote")
 
 
 def test_a_design_names_each_points_line_in_the_file(runs):

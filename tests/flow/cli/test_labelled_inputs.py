@@ -76,7 +76,7 @@ def test_evaluate_hands_words_to_a_program_and_refuses_them_for_a_function(clien
     points = pd.DataFrame({"word": ["abc", "NA", "abc"]})
     length = blsflow.Program(["awk", 'BEGIN { print length("{{ word }}") }'])
     assert blsflow.evaluate(length, points, client=client).tolist() == [3, 2, 3]
-    with pytest.raises(ValueError, match="word has labels, and a function takes their positions"):
+    with pytest.raises(ValueError, match="word has labels, but a Python function needs numbers"):
         blsflow.evaluate(len, points, client=client)
 
 

@@ -82,7 +82,7 @@ def test_a_bound_on_a_result_that_is_not_fitted_is_named(bls):
         ("0", "a low end and a higher one"),
         ("[1, 0]", "a low end and a higher one"),
         ('[0, "none"]', "such as [0, 1], [0, inf]"),
-        ("[0, 1]\ndegree = 1", "is for a learned model"),
+        ("[0, 1]\ndegree = 1", "is for a learned surrogate"),
     ],
 )
 def test_bad_bounds_in_a_problem_file_are_named(bls, bounds, words):

@@ -41,7 +41,7 @@ def test_a_certified_fit_says_why_it_leaves_them_out(bls):
     write("degree = 2")
     status, out, err = bls("fit", "p.toml", "runs.csv")
     assert (status, out.startswith("5 runs")) == (0, True)
-    assert "left out: 17 of 22. They have no weight under these inputs" in err
+    assert "left out: 17 of 22. A fit with a degree cannot use runs outside the ranges" in err
 
 
 def test_other_units_and_a_lost_label_are_refused(bls):

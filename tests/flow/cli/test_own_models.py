@@ -196,7 +196,7 @@ def test_evaluations_are_spread_and_failures_become_nan(client):
 
 def test_an_evaluation_that_kills_its_worker_costs_no_other():
     model = write_model("if x[0, 0] == 1: os._exit(1)\nreturn x[:, 0]")
-    with pytest.warns(blscore.BlsWarning, match="killed its worker"):
+    with pytest.warns(blscore.BlsWarning, match="the code crashed"):
         np.testing.assert_array_equal(blsflow.evaluate(model, [0, 1, 2], workers=1), [0, np.nan, 2])
 
 

@@ -49,14 +49,14 @@ def numbered(*endings):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (CLEAN + line(RUNS.mean()), "line 14: it holds the means"),
-        (CLEAN + ",,\n" + line(RUNS.mean(), "{:.3f}"), "line 15: it holds the means"),
+        (CLEAN + line(RUNS.mean()), "line 14: this row holds the means"),
+        (CLEAN + ",,\n" + line(RUNS.mean(), "{:.3f}"), "line 15: this row holds the means"),
         (CLEAN + line(RUNS.sum()), "holds the sums"),
         (CLEAN + "".join(line(RUNS.agg(f)) for f in ("min", "max", "mean", "std")), "line 17"),
         (numbered("6.5," + line(RUNS.mean())), "holds the means"),
         (numbered("Average:," + line(RUNS.mean()), "Max,,,9\n"), "labelled 'Max'"),
         (CLEAN + "Total,,52.1\n", "labelled 'Total'"),
-        (CLEAN + "0.123456789012345,0.4", "line 14: it looks cut short, as it ends before y"),
+        (CLEAN + "0.123456789012345,0.4", "14: this line looks cut short, as it ends before y"),
         (CLEAN + "0.123456789012345,0.423456789012345,1", "1 has fewer digits"),
         (CLEAN + "0.123456789012345,0.423456789012345,2.5e-", "ends in 2.5e-"),
         (CLEAN.rstrip(), "Saved"),

@@ -121,7 +121,7 @@ def test_the_advice_for_more_runs_gives_a_second_design_that_joins_the_first(run
         (lambda table: table.drop(columns=COLUMN), "the weights of 'barrier' are missing"),
         (lambda table: table.assign(**{COLUMN: np.nan}), "the weights of 'barrier' are missing"),
         (lambda table: table.assign(**{COLUMN: table[COLUMN][1:]}), "line 2: this run has no"),
-        (lambda table: table.assign(**{COLUMN: 1e6 * table[COLUMN]}), "logarithm of no weight"),
+        (lambda table: table.assign(**{COLUMN: 1e6 * table[COLUMN]}), "too far from 0"),
     ],
 )
 def test_lost_weights_are_refused(runs, fit, edit, words):
@@ -163,6 +163,15 @@ def test_a_result_that_is_named_like_weights_stays_a_result(runs, fit, name, fla
     assert blscore.load("model.npz").output_names == (name,)
 
 
+def test_an_unweighted_method_says_how_to_add_to_its_runs(runs, bls):
+    runs[:5].drop(columns=COLUMN).to_csv("runs.csv", index=False)
+    Path("lhs.toml").write_text(f'{PROBLEM}[design]\nmethod = "lhs"')
+    status, _, err = bls("design", "lhs.toml", "--have", "runs.csv", "-o", "-")
+    assert status == 2
+    assert "Remove design.method" in err
+    assert bls("design", "plain.toml", "--have", "runs.csv", "-o", "-")[0] == 0
+
+
 def test_a_volume_design_needs_no_column_and_can_be_made_stable(bls):
     Path("p.toml").write_text(f'{PROBLEM}[design]\nmethod = "volume"')
     bls("design", "p.toml", "--budget", "11")
@@ -173,7 +182,7 @@ def test_a_volume_design_needs_no_column_and_can_be_made_stable(bls):
     assert "Weights: optimal" in out
     status, _, err = bls(*err.partition("make it stable: bls ")[2].splitlines()[0].split())
     assert status == 0
-    assert "volume cannot add to runs, so x-bls does" in err
+    assert "volume cannot add to runs, so x-bls chooses the new points" in err
     both = pd.concat([table, pd.read_csv("more.csv")])
     assert blscore.stability(SPACE, both.weight.to_numpy()) <= 0.9
 

@@ -76,7 +76,7 @@ def test_an_undeclared_file_warns_and_its_change_is_caught_by_the_check(run, bls
     assert "mixes trials that disagree" in bls("summary", "out.zarr")[2]
     bls("report", "out.zarr")
     page = Path("report.html").read_text("utf-8")
-    for words in "added 2 trials", "added 1 trial", f"numpy {np.__version__}", "It mixes trials":
+    for words in "added 2 trials", "added 1 trial", f"numpy {np.__version__}", "store mixes trials":
         assert words in page
 
 

@@ -102,7 +102,7 @@ def test_a_faulty_cloud_is_refused_with_its_line(text, words):
         ([SQUARE, 'constraints = "shape.py:bad"'], "line 4: problem.constraints.*ZeroDivision"),
         ([SQUARE, "rcond = 1e-8"], "line 4: problem.rcond is for a basis"),
         ([SQUARE, "degree = 1", "n_nodes = 500"], "line 5: problem.n_nodes is for a basis"),
-        ([SQUARE, 'points = "cloud.csv"'], "line 4: problem.points stands in place of"),
+        ([SQUARE, 'points = "cloud.csv"'], "line 4: problem.points and problem.inputs are both"),
         (['points = "none.csv"'], "line 3: problem.points: none.csv: cannot be read"),
         (['points = "cloud.csv"', "correlation = 0.5"], "correlation has no meaning"),
         (['points = { file = "cloud.csv", weights = "y" }'], "line 3: y is -2, and a weight"),

@@ -124,10 +124,10 @@ def test_a_program_has_the_outputs_that_results_reads():
     both = awk('print "a =", x > "out"; print "b =", -9 > "out"', results="out")
     trial = replay_problem(function=both)
     np.testing.assert_allclose(trial.values, trial.design.points * [1, 0] - [0, 9], rtol=1e-5)
-    with pytest.raises(ProgramError, match=r"its result b is -9\.0, one of failed_values"):
+    with pytest.raises(ProgramError, match=r"the result b is -9\.0, one of failed_values"):
         replay_problem(function=both, failed_values=[-9])
     renamed = awk('print "a = 1" > "out"; print (x < 0 ? "b" : "c"), "= 2" > "out"', results="out")
     with pytest.raises(ProgramError, match="the same results, in the same order, from every run"):
         replay_problem(function=renamed)
-    with pytest.raises(ProgramError, match="one result, or results to say which are outputs"):
+    with pytest.raises(ProgramError, match="one result on the last line.*Set results to say"):
         replay_problem(function=awk("print 12, 3 * x"))
