@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import functools
 import importlib
 import re
 import shutil
@@ -24,8 +25,23 @@ FOLDERS = {
 FILES = [file for root in PACKAGE_FOLDERS for file in root.rglob("*.py")]
 
 
+@functools.cache
+def nodes_by_kind(file):
+    found = collections.defaultdict(list)
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        found[type(node)].append(node)
+    return found
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _forget_the_syntax_trees():
+    """Left in memory, they would slow every later garbage collection."""
+    yield
+    nodes_by_kind.cache_clear()
+
+
 def nodes(file, kind):
-    return [node for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, kind)]
+    return nodes_by_kind(file)[kind]
 
 
 def modules_after(statement):
@@ -85,6 +101,8 @@ def test_one_function_warns_and_only_runners_mute_our_warnings():
     warning_files = set()
     muting_files = set()
     for file in FILES:
+        if not any(name.id == "warnings" for name in nodes(file, ast.Name)):
+            continue
         for call in nodes(file, ast.Call):
             text = ast.unparse(call)
             if text.startswith("warnings.warn("):

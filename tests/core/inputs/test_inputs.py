@@ -43,8 +43,9 @@ def fitted(space, f):
 @pytest.mark.parametrize("law", LIGHT.values(), ids=LIGHT)
 def test_the_input_itself_has_scipys_moments(law):
     surrogate = fitted(bls.PolynomialSpace(law, 8), lambda x: x[:, 0])
-    assert surrogate.mean == pytest.approx(law.mean(), abs=1e-7 * law.std())
-    assert np.sqrt(surrogate.variance) == pytest.approx(law.std(), rel=1e-7)
+    std = law.std()  # which SciPy may find by slow quadrature
+    assert surrogate.mean == pytest.approx(law.mean(), abs=1e-7 * std)
+    assert np.sqrt(surrogate.variance) == pytest.approx(std, rel=1e-7)
 
 
 @pytest.mark.parametrize("law", LIGHT.values(), ids=LIGHT)

@@ -1,12 +1,35 @@
 import numpy as np
 import pytest
-from oracles import GAUSSIAN, UNIFORM, induced_cdf
-from scipy import stats
+from numpy.polynomial import hermite_e, legendre
+from oracles import GAUSSIAN, UNIFORM
+from scipy import special, stats
 
 import blscore as bls
 
 TAILS = np.logspace(-15, -3, 60)
 LEVELS = np.sort(np.concatenate([[0], TAILS, 1 - TAILS, np.random.default_rng(0).random(3000)]))
+
+
+def polynomials(law, degrees, t):
+    """Return a column of orthonormal values for each degree, from one pass of the recurrence."""
+    k = np.asarray(degrees)
+    if law is UNIFORM:
+        return legendre.legvander(t, k.max())[:, k] * np.sqrt(2 * k + 1)
+    return hermite_e.hermevander(t, k.max())[:, k] * np.exp(-special.gammaln(k + 1) / 2)
+
+
+def induced_cdf(law, degrees, x):
+    """The CDF of the average of p_k² dμ at the sorted x, by Gauss quadrature between them."""
+    low, high = (-1, 1) if law is UNIFORM else (-37.5, 37.5)
+    edges = np.union1d(x, np.linspace(low, high, 3000))
+    widths = np.diff(edges)
+    masses = np.zeros_like(widths)
+    for node, weight in zip(*special.roots_legendre(12), strict=True):
+        t = edges[:-1] + widths * (node + 1) / 2
+        values = polynomials(law, degrees, t) * np.sqrt(law.pdf(t))[:, None]
+        masses += weight * widths / 2 * np.mean(values**2, axis=1)
+    cdf = np.concatenate([[0], np.cumsum(masses)])
+    return cdf[np.searchsorted(edges, x)]
 
 
 class ChosenUniforms(np.random.Generator):

@@ -1,6 +1,7 @@
 """Learned surrogates that are more than their expansion: all that is read from one must agree."""
 
 import dataclasses
+import functools
 import pickle
 
 import numpy as np
@@ -200,11 +201,16 @@ def test_a_few_runs_with_much_of_the_variance_are_doubted(function, noise):
         runs_with_five_far_out(function, noise, 0).moments()
 
 
+@functools.cache
+def steep_surrogate(scale):
+    return surrogate_of(X[:20], scale * np.exp(8 * X[:20, 0] + X[:20, 1] ** 2))
+
+
 @with_a_peak
 @pytest.mark.parametrize("scale", [1e-140, 1e150])
 def test_the_outputs_unit_changes_nothing(scale):
-    y = np.exp(8 * X[:20, 0] + X[:20, 1] ** 2)
-    plain, scaled = surrogate_of(X[:20], y), surrogate_of(X[:20], scale * y)
+    plain = steep_surrogate(1)
+    scaled = steep_surrogate(scale)
     assert scaled.moments().std / scale == pytest.approx(plain.moments().std, rel=1e-3)
     np.testing.assert_allclose(scaled(X) / scale, plain(X), rtol=1e-3)
 
