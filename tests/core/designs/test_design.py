@@ -27,7 +27,11 @@ def test_sample_sizes_are_the_papers(m, single, boosted):
 @pytest.mark.parametrize("law", [UNIFORM, GAUSSIAN])
 @pytest.mark.parametrize(
     ("n_resamples", "quantiles"),
-    [(1, [0.236, 0.350, 0.494]), (10, [0.168, 0.220, 0.273]), (100, [0.125, 0.159, 0.187])],
+    [
+        (1, [0.236, 0.350, 0.494]),
+        pytest.param(10, [0.168, 0.220, 0.273], marks=pytest.mark.slow),
+        pytest.param(100, [0.125, 0.159, 0.187], marks=pytest.mark.slow),
+    ],
 )
 def test_quantiles_of_z_match_an_independent_implementation(law, n_resamples, quantiles):
     space, rng, trials = bls.PolynomialSpace(law, 5), np.random.default_rng(0), 1000
@@ -106,6 +110,7 @@ def test_the_screen_passes_the_best_candidate_and_none_above_the_bar(name, n):
             assert z[start:].min() >= bar or start + z[start:].argmin() in passed
 
 
+@pytest.mark.slow
 def test_rounds_are_geometric_with_the_chance_of_one_round():
     rng, options = np.random.default_rng(0), {"n": 14, "n_resamples": 1}
     chance = np.mean([z_of(SPACE, SPACE.sample_optimal(14, rng)) <= 0.9 for _ in range(4000)])
@@ -156,7 +161,7 @@ def test_bad_options_are_named(options, words):
         bls.build_design(SPACE, **options)
 
 
-@pytest.mark.parametrize("name", ["legendre", "mixed"])
+@pytest.mark.parametrize("name", ["legendre", pytest.param("mixed", marks=pytest.mark.slow)])
 def test_threads_find_the_winner_of_one_thread(name):
     space = SPACES[name]
     options = {"n": space.dim + 4, "n_resamples": 4_000_000 // space.dim, "rng": 0}

@@ -46,7 +46,9 @@ def test_each_swap_has_the_largest_product_of_determinants(m, fixed, seed):
         before, moved = after, moved | (set(after) ^ set(before))
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 5))]
+)
 def test_a_budget_finds_the_brute_force_optimum_of_a_small_pool(seed):
     space = bls.PolynomialSpace([UNIFORM] * 2, 1)
     points = space.sample_optimal(14, rng=seed)
@@ -71,7 +73,13 @@ def test_x_bls_meets_the_conditions_of_the_theorem(seed, delta, name, effort):
 
 
 @pytest.mark.parametrize(
-    ("d", "degree", "most"), [(1, 40, 41), (2, 9, 28), (2, 14, 48), (4, 7, 74)]
+    ("d", "degree", "most"),
+    [
+        (1, 40, 41),
+        (2, 9, 28),
+        pytest.param(2, 14, 48, marks=pytest.mark.slow),
+        pytest.param(4, 7, 74, marks=pytest.mark.slow),
+    ],
 )
 def test_the_default_keeps_far_fewer_points_than_the_paper(d, degree, most):
     space = bls.PolynomialSpace([UNIFORM] * d, degree, index_set="hyperbolic_cross")

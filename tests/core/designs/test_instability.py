@@ -54,7 +54,7 @@ def test_the_multinomial_law_is_that_of_all_samples():
 @pytest.mark.parametrize(
     ("m", "n", "delta"),
     [
-        (6, 300, 0.9),  # about 1e-9, and Z = δ at a count of 95
+        pytest.param(6, 300, 0.9, marks=pytest.mark.slow),  # about 1e-9, and Z = δ at a count of 95
         (2, 20, 0.9),  # Z = δ is twenty times as likely as Z > δ
         (2, 30, 0.95),  # only the two samples of one repeated value fail
         (3, 600, 0.2),  # the bottom eigenvalue fails about as often as the top one
@@ -66,6 +66,7 @@ def test_it_agrees_with_the_multinomial_law(m, n, delta):
     assert_agrees(estimate, multinomial_law(m, n, delta))
 
 
+@pytest.mark.slow
 def test_a_replicate_is_unbiased_with_ties_and_a_population_of_three():
     basis = basis_of(discrete(2))
     ladder = tail_splitting.pilot_ladder(basis, 10, 0.6)._replace(size=3)
@@ -102,7 +103,9 @@ def test_it_agrees_with_importance_sampling_far_beyond_counting():
     assert estimate.value == pytest.approx(expected, abs=0.35 * expected + 2 * error)
 
 
-@pytest.mark.parametrize(("m", "n", "delta"), [(2, 8, 0.5), (3, 6, 0.4)])
+@pytest.mark.parametrize(
+    ("m", "n", "delta"), [pytest.param(2, 8, 0.5, marks=pytest.mark.slow), (3, 6, 0.4)]
+)
 def test_intervals_hold_as_often_as_they_say(m, n, delta):
     """One case splits and one only counts. `benchmarks/instability.py` has the rare ones."""
     space, exact = discrete(m), multinomial_law(m, n, delta)

@@ -62,6 +62,7 @@ def test_a_volume_sample_has_the_law_of_optimal_draws_times_det_g():
     assert p_value(counts, law) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the fit may be unstable")
 def test_the_volume_fit_is_unbiased_where_that_of_owls_is_not():
     space = bls.PolynomialSpace(UNIFORM, 1)

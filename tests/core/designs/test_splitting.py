@@ -33,6 +33,15 @@ def test_its_law_is_that_of_the_full_search(name):
     assert stats.ks_2samp(np.round(full, 9), np.round(split, 9), method="asymp").pvalue > 1e-3
 
 
+def test_it_finds_a_z_far_below_that_of_a_full_search():
+    """The power law of the next test puts it at a thousandth."""
+    space = bls.PolynomialSpace(UNIFORM, 2)
+    full = bls.build_design(space, "bls", n=8, n_resamples=10**5, search="exhaustive", rng=0)
+    split = bls.build_design(space, "bls", n=8, n_resamples=10**17, search="splitting", rng=0)
+    assert split.z < full.z / 100
+
+
+@pytest.mark.slow
 def test_far_beyond_any_search_z_follows_its_power_law():
     """Near I, G has a density in its 2 (m - 1) free moments, so P(Z < z) grows like z to that."""
     space, rng = bls.PolynomialSpace(UNIFORM, 2), np.random.default_rng(0)

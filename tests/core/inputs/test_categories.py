@@ -77,7 +77,9 @@ def test_an_input_with_labels_has_one_index_of_the_closed_form():
         )
 
 
-@pytest.mark.parametrize("method", [bls.learn, bls.approximate])
+@pytest.mark.parametrize(
+    "method", [pytest.param(bls.learn, marks=pytest.mark.slow), bls.approximate]
+)
 def test_the_order_of_the_labels_changes_nothing(method, tmp_path):
     frame, found = pd.DataFrame({"material": LABELS * 4, "x": np.linspace(0, 1, 20)}), []
     for labels in LABELS, [LABELS[k] for k in (3, 0, 4, 2, 1)]:
@@ -91,6 +93,7 @@ def test_the_order_of_the_labels_changes_nothing(method, tmp_path):
     assert np.median(np.abs(found[0][0] - exact)) < 0.05
 
 
+@pytest.mark.slow
 def test_a_learned_gradient_is_that_of_differences_and_zero_for_the_label():
     inputs = {"material": {"labels": LABELS}, "x": {"low": 0, "high": 2}}
     model = bls.learn(lambda p: function_for(LABELS)(p[:, ::-1]), inputs, budget=50, rng=0)
@@ -160,6 +163,7 @@ def test_a_column_of_words_is_an_input_with_its_frequencies():
     assert space.quadrature()[1] == pytest.approx([0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_a_label_without_runs_is_named_and_is_unsure():
     learner, f = (
         bls.Learner({"x": UNIT, "material": {"labels": LABELS}}, rng=0),
@@ -175,7 +179,9 @@ def test_a_label_without_runs_is_named_and_is_unsure():
     assert np.mean(np.abs(mean - f(new)) < 1.96 * std) > 0.9
 
 
-@pytest.mark.parametrize("missing", [(0,), (1,), (2,), (3,), (4,), (1, 3)])
+@pytest.mark.parametrize(
+    "missing", [*(pytest.param((k,), marks=pytest.mark.slow) for k in range(5)), (1, 3)]
+)
 def test_a_label_without_runs_gets_students_interval_and_the_others_stay_sure(missing, tmp_path):
     inputs = {"material": {"labels": LABELS}, "x": UNIT, "solver": {"labels": ["b", "a"]}}
     effects = np.array([*EFFECTS.values()])

@@ -155,6 +155,7 @@ def test_the_number_of_ensembles_is_bounded_whatever_the_gaps():
     assert set(roles[300:]) == {POOLED}
 
 
+@pytest.mark.slow
 def test_many_results_are_fitted_although_no_run_has_them_all():
     x = FRESH[:30]
     is_absent = np.random.default_rng(0).random((30, 200)) < 0.1

@@ -141,7 +141,9 @@ def test_a_process_follows_correlated_and_transformed_inputs():
     np.testing.assert_allclose(surrogate.gradient(x[:20])[:, 0], difference, atol=1e-3)
 
 
-@pytest.mark.parametrize(("sign", "noise"), [(1, 0), (-1, 0.05)])
+@pytest.mark.parametrize(
+    ("sign", "noise"), [pytest.param(1, 0, marks=pytest.mark.slow), (-1, 0.05)]
+)
 def test_a_life_that_spans_decades_has_its_low_quantile(sign, noise):
     def life(x):
         return 1e12 * (0.5 + 1.5 * x[:, 1]) / (50 + 250 * x[:, 0]) ** (3 + x[:, 2])
@@ -184,7 +186,7 @@ def runs_with_five_far_out(function, noise, seed):
     return surrogate_of(x, y, [stats.norm()] * 2)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_runs_far_out_are_no_peak_where_a_close_fit_has_light_tails(seed, recwarn):
     moments = runs_with_five_far_out(lambda t: t, 0.05, seed).moments()
     assert not recwarn.list

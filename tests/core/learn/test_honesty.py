@@ -98,6 +98,7 @@ def test_noise_is_not_fitted():
     assert result.error == pytest.approx(0.3 / np.sqrt(5 / 3), rel=0.3)
 
 
+@pytest.mark.slow
 def test_detail_at_a_high_degree_is_not_taken_for_noise():
     result = bls.approximate(lambda x: np.cos(40 * x[:, 0]), UNIFORM, tolerance=1e-4, rng=0)
     assert result.converged

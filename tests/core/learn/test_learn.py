@@ -90,6 +90,7 @@ def test_few_values_are_each_run_once():
     assert bls.learn(lambda x: 0 * x[:, 0] + 3, UNIFORM, budget=9).surrogate.mean == 3
 
 
+@pytest.mark.slow
 def test_a_time_series_shares_its_work():
     def f(x):
         t = np.linspace(0, 3, 1000)
@@ -100,6 +101,7 @@ def test_a_time_series_shares_its_work():
     assert rms_error(result.surrogate, f).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_table_may_be_sorted_repeated_and_have_gaps():
     x = np.sort(np.random.default_rng(0).uniform(-1, 1, (80, 2)), axis=0)
     x[:, 1] = np.random.default_rng(1).permutation(x[:, 1])
@@ -165,6 +167,7 @@ def test_a_batch_is_the_size_of_each_call():
     assert sizes == [5, 5, 5, 5, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_terms_among_twenty_inputs_are_found_after_a_false_start(seed):
     def f(x):

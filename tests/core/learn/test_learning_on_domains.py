@@ -12,7 +12,9 @@ from blscore._surrogate.surrogate import model_of
 BOTH = pytest.mark.parametrize("method", [bls.learn, bls.approximate])
 
 
-@BOTH
+@pytest.mark.parametrize(
+    "method", [pytest.param(bls.learn, marks=pytest.mark.slow), bls.approximate]
+)
 def test_no_run_is_outside_the_domain_not_even_to_test_a_tolerance(method):
     def f(x):
         squares = np.square(x).sum(axis=1)
@@ -46,6 +48,7 @@ def test_a_learned_model_has_the_indices_and_the_file_of_its_domain(tmp_path):
     np.testing.assert_allclose(surrogate.space(x) @ surrogate.coefficients, result(x), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_small_corner_is_learned_as_well_as_the_whole_triangle():
     def error(size):
         def f(x):

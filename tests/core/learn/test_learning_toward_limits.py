@@ -9,6 +9,7 @@ import blscore as bls
 NORMAL = stats.norm()
 
 
+@pytest.mark.slow
 def test_both_regions_of_a_kinked_function_are_found():
     def margin(x):
         return np.minimum(3.5 - x[:, 0], 3.6 + x[:, 1])
@@ -45,6 +46,7 @@ def test_bad_limits_cost_no_run():
     assert not calls
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_never_reached_leaves_the_budget_to_the_whole_function():
     unit = {"low": 0, "high": 1}
     result = bls.learn(lambda x: np.exp(x[:, 0]), [unit] * 2, budget=25, limits=(None, 5), rng=0)

@@ -29,7 +29,12 @@ def inputs_of(d):
 @pytest.mark.filterwarnings("ignore::blscore.BlsWarning")
 @pytest.mark.parametrize(
     ("degree", "d", "n", "constraints"),
-    [(1, 30, 150, None), (1, 21, 60, None), (2, 7, 100, None), (1, 15, 70, ["a + b < 0.5"])],
+    [
+        pytest.param(1, 30, 150, None, marks=pytest.mark.slow),
+        (1, 21, 60, None),
+        (2, 7, 100, None),
+        pytest.param(1, 15, 70, ["a + b < 0.5"], marks=pytest.mark.slow),
+    ],
 )
 def test_the_learner_is_as_good_as_regression_and_knows_its_error(degree, d, n, constraints):
     rng = np.random.default_rng(0)

@@ -24,6 +24,7 @@ def learner_of(x, y, inputs=None):
     return learner
 
 
+@pytest.mark.slow
 def test_what_was_validated_is_what_is_returned_for_dependent_columns():
     u, v = np.random.default_rng(0).random((2, 400))
     x = np.column_stack([u, u**2 + 0.01 * v, np.sin(u) - 0.01 * v**2])
@@ -47,6 +48,7 @@ def test_repeats_of_a_random_output_all_count(kind):
     assert surrogate.loo_error == pytest.approx(np.sqrt(variance), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_table_given_twice_gives_the_same_model():
     rng = np.random.default_rng(0)
     x = rng.random((30, 2))
@@ -107,7 +109,7 @@ MANY = np.random.default_rng(1).random((250, 3))
         (grid(4, 4, 4), r"a few values \(x1 at 4, x2 at 4, x3 at 4\)"),
         (grid(2, 2, 2), r"a few values \(x1 at 2"),
         (grid(20, 3), r"a few values \(x2 at 3\)"),
-        (RANDOM[:, [0, 1, 0]], "nearly so: x1, x3"),
+        pytest.param(RANDOM[:, [0, 1, 0]], "nearly so: x1, x3", marks=pytest.mark.slow),
         (np.column_stack([RANDOM, (2 * RANDOM[:, 0] - 1) ** 2]), "nearly so: x4"),
         (RANDOM * [1, 1, 0.5], r"not cover x3 above 0.49\d*, which has 5\d% of"),
         (np.where(RANDOM < 0.5, RANDOM / 2, 0.5 + RANDOM / 2)[:, :1], "x1 between 0.2.* and 0.7"),
@@ -162,6 +164,7 @@ def test_runs_in_another_unit_than_their_law_are_named():
         learner_of(x, x[:, 1], inputs).surrogate  # noqa: B018
 
 
+@pytest.mark.slow
 def test_known_runs_warn_only_while_the_new_ones_leave_them_blind():
     def f(x):
         return np.abs(x[:, 0] - 0.15)

@@ -76,10 +76,15 @@ class Counted:
     ("function", "inputs"),
     [
         (lambda x: np.cos(3 * x[:, 0]), UNIFORM),
-        (lambda x: np.exp(x[:, 0] + 0.01 * x[:, 1:].sum(axis=1)), [UNIFORM] * 5),
-        (
+        pytest.param(
+            lambda x: np.exp(x[:, 0] + 0.01 * x[:, 1:].sum(axis=1)),
+            [UNIFORM] * 5,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
             lambda x: np.column_stack([x[:, 0] * np.sin(x[:, 1]), x[:, 1]]),
             [stats.randint(0, 3), GAUSSIAN],
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["even", "anisotropic", "discrete with two outputs"],
@@ -94,7 +99,10 @@ def test_a_tolerance_is_met_by_the_true_error(function, inputs):
     assert result.surrogate.z <= 0.9
 
 
-@pytest.mark.parametrize("budget", [4, 17, 60])
+@pytest.mark.parametrize(
+    "budget",
+    [4, pytest.param(17, marks=pytest.mark.slow), pytest.param(60, marks=pytest.mark.slow)],
+)
 def test_a_budget_is_never_exceeded(budget):
     counted = Counted(lambda x: np.abs(x).sum(axis=1))
     with pytest.warns(bls.BlsWarning, match="was not reached"):
@@ -118,6 +126,7 @@ def test_failed_runs_are_replaced():
     assert result.surrogate.mean == pytest.approx(np.sinh(1), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_an_exception_carries_the_evaluations_to_resume_from():
     def crashing(x):
         if len(counted.seen) > 10:

@@ -51,6 +51,7 @@ def mixed():
     return bls.PolynomialSpace(degree=3, **MIXED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["annulus", "triangle"])
 def test_degree_30_is_orthonormal_on_its_nodes_and_converges(shape):
     with pytest.warns(bls.BlsWarning, match="orthonormal only to"):  # on so few nodes
@@ -64,7 +65,9 @@ def test_degree_30_is_orthonormal_on_its_nodes_and_converges(shape):
     assert np.abs(space(fresh) @ fitted - smooth(fresh)).max() < 1e-10
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "shape", ["annulus", *(pytest.param(k, marks=pytest.mark.slow) for k in ("triangle", "L"))]
+)
 def test_the_stated_error_covers_the_true_one_and_x_bls_is_truly_stable(shape):
     domain, rule = SHAPES[shape]
     space = bls.PolynomialSpace(degree=10, **domain)
@@ -158,6 +161,7 @@ def test_a_z_within_its_uncertainty_of_delta_is_not_stable_without_a_word():
     assert bls.Design.from_points(space, points, delta=z + 2 * space.orthonormality_error).stable
 
 
+@pytest.mark.slow
 def test_a_domain_with_a_thousandth_of_the_box_works():
     space = bls.PolynomialSpace([UNIT] * 2, 3, constraints="x1 + x2 <= 0.0448", n_nodes=4000)
     design = bls.build_design(space, rng=0)

@@ -64,6 +64,7 @@ def test_independent_groups_are_exact_and_the_others_errors_are_honest():
     assert np.isnan(sobol.second_order[[3, 1], [1, 3]]).all()
 
 
+@pytest.mark.slow
 def test_a_learned_model_of_other_laws_agrees_with_nested_quadrature():
     laws, rho = [stats.uniform(), stats.gamma(3)], 0.6
 

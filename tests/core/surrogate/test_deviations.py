@@ -71,7 +71,9 @@ def test_polynomials_leave_the_variance_of_the_normal_equations(n, noise):
     np.testing.assert_allclose(ours.loo[0], direct(X[1:n], X[:1]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("n", [6, 12, 100])
+@pytest.mark.parametrize(
+    "n", [6, pytest.param(12, marks=pytest.mark.slow), pytest.param(100, marks=pytest.mark.slow)]
+)
 def test_a_noisy_line_gets_students_prediction_interval(n):
     """On average over samples, since each also estimates how the noise varies."""
     rng, ratios, held = np.random.default_rng(n), [], []
@@ -114,7 +116,7 @@ def test_it_grows_away_from_the_runs(make):
     assert std[-1] > 20 * std[0]
 
 
-@pytest.mark.parametrize("make", [learned, fitted])
+@pytest.mark.parametrize("make", [pytest.param(learned, marks=pytest.mark.slow), fitted])
 def test_it_includes_the_noise_and_follows_its_size(make):
     x = X[:250]
     noise = 0.05 * np.exp(2 * x[:, 1]) * np.random.default_rng(0).standard_normal(250)
@@ -185,6 +187,7 @@ def test_a_polynomial_or_a_constant_is_sure_down_to_rounding(make):
         assert std_of(surrogate, X).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_a_series_that_is_exact_at_the_runs_knows_that_it_swings_between_them():
     def runge(x):
         return 1 / (1 + 5 * (2 * x[:, 0] - 1) ** 2)

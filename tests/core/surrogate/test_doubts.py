@@ -25,7 +25,10 @@ def fitted(space, f=lambda x: x[:, 0]):
     return design.fit(f(design.points))
 
 
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "mixed" else pytest.param(name, marks=pytest.mark.slow) for name in TABLES],
+)
 def test_weights_follow_the_law_of_the_points(name):
     x = TABLES[name]()
     y = np.exp(x[:, 0])

@@ -82,6 +82,14 @@ def test_a_cloud_is_counted_exactly():
     assert [estimate.low, estimate.value, estimate.high] == pytest.approx([share] * 3)
 
 
+def test_noise_alone_breaks_a_limit_that_the_plane_never_reaches():
+    truth = chance_of_noisy_plane(4.1)
+    estimate = noisy_plane(0, n=3000).exceedance((None, 4.1))
+    assert holds(estimate, truth)
+    assert estimate.value == pytest.approx(truth, rel=0.25)
+
+
+@pytest.mark.slow
 def test_noise_counts_and_the_intervals_hold():
     truth = chance_of_noisy_plane(3.9)
     estimates = [noisy_plane(seed).exceedance((None, 3.9)) for seed in range(8)]
@@ -145,7 +153,9 @@ def test_failures_far_out_in_a_tail_count_by_their_probability():
     assert estimate.high < 1e-3
 
 
-@pytest.mark.parametrize("method", [bls.learn, bls.approximate])
+@pytest.mark.parametrize(
+    "method", [pytest.param(bls.learn, marks=pytest.mark.slow), bls.approximate]
+)
 def test_an_adaptive_method_hands_its_failed_runs_to_the_model(method):
     def f(x):
         return np.where(x[:, 0] > 0.7, np.nan, np.exp(x).sum(axis=1))

@@ -188,7 +188,7 @@ def test_without_runs_each_is_predicted_by_the_fit_that_lacks_it():
     np.testing.assert_allclose(LINE.fit(values).validate().predicted, expected)
 
 
-@pytest.mark.parametrize("outputs", [1, 5])
+@pytest.mark.parametrize("outputs", [1, pytest.param(5, marks=pytest.mark.slow)])
 def test_a_learned_surrogate_keeps_its_findings_when_saved_or_pickled(outputs, tmp_path):
     def f(x):
         return np.exp(np.outer(x @ [1, 0.5], np.arange(1, outputs + 1) / outputs)) + x[:, :1]

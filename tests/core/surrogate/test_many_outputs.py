@@ -30,7 +30,10 @@ def findings(correlation):
     ]
 
 
-@pytest.mark.parametrize("correlation", [None, [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]])
+@pytest.mark.parametrize(
+    "correlation",
+    [None, pytest.param([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], marks=pytest.mark.slow)],
+)
 def test_blocks_of_outputs_and_of_points_change_nothing(monkeypatch, correlation):
     monkeypatch.setattr(sampling, "WORK_FOR_INDICES", 1)  # which gives the fewest points
     whole = findings(correlation)

@@ -56,6 +56,7 @@ def spline_space():
     return bls.FunctionSpace(UNIT, splines, n_nodes=2**13)
 
 
+@pytest.mark.slow
 def test_a_function_among_201_fourier_functions_has_no_error():
     space = bls.FunctionSpace(UNIT, fourier, n_nodes=2**13)
     assert bls.best_approximation(space, lambda x: np.cos(2 * np.pi * x)).error < 1e-12
