@@ -52,6 +52,7 @@ DEFAULTS = {
     "method": ["owls", "s-bls"],
     "rest": "",
 }
+FINISHED_STORES = {}  # the files of each store, by the text of its study
 
 
 def write_study(path="study.toml", function="runge", **changes):
@@ -64,6 +65,23 @@ def write_model(body, path="model.py"):
     head = "import os, time\nimport numpy as np\n\ndef f(x):\n"
     Path(path).write_text(head + textwrap.indent(textwrap.dedent(body), "    ") + "\n")
     return f"{path}:f"
+
+
+def run_or_copy(run, **changes):
+    """Write a study of a built-in function and its finished `out.zarr`, and return the results.
+
+    Only a process's first call for a study runs it. Later calls get a copy of that store.
+    """
+    study = Path(write_study(**changes)).read_text("utf-8")
+    if study in FINISHED_STORES:
+        for path, data in FINISHED_STORES[study].items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data)
+    else:
+        run("study.toml", "out.zarr")
+        files = filter(Path.is_file, Path("out.zarr").rglob("*"))
+        FINISHED_STORES[study] = {path: path.read_bytes() for path in files}
+    return blsflow.open_results("out.zarr").load()
 
 
 def assert_same_values(a, b):

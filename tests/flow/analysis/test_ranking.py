@@ -89,23 +89,31 @@ def test_the_intervals_cover(problems, trials, shared):
     assert np.median([(t.mean_rank_high - t.mean_rank_low).max() for t in tables]) < 2.2
 
 
-@pytest.fixture
-def raced(run):
+@pytest.fixture(scope="module")
+def raced_store(client, tmp_path_factory):
     def zero(space, points, values, *, weights, rng):
         return lambda x: 0 * x[:, 0]
 
     problems = {"small": {"function": "franke"}, "large": {"function": "borehole"}}
     sweep = {"degree": 1, "budget": [20, 40], "method": ["lhs", "owls"]}
     sweep["estimator"] = ["least_squares", zero]
-    return run(blsflow.Study("raced", problems=problems, sweep=sweep, trials=4))
+    study = blsflow.Study("raced", problems=problems, sweep=sweep, trials=4)
+    store = tmp_path_factory.mktemp("raced") / "out.zarr"
+    blsflow.run(study, store, client=client, progress=False)
+    return store
 
 
-def test_pairs_compete_and_the_command_prints_them(raced, bls):
+@pytest.fixture
+def raced(raced_store):
+    return blsflow.open_results(raced_store).load()
+
+
+def test_pairs_compete_and_the_command_prints_them(raced, raced_store, bls):
     table = blsflow.rank(raced)
     assert set(table.index[2:]) == {"lhs + zero", "owls + zero"}
     assert table.mean_rank.iloc[2:].tolist() == [3.5, 3.5]
     assert set(blsflow.rank(raced.sel(strategy="lhs")).index) == {"least_squares", "zero"}
-    status, out, _ = bls("summary", "out.zarr", "--rank", "--format", "csv")
+    status, out, _ = bls("summary", raced_store, "--rank", "--format", "csv")
     assert (status, [line.split(",")[0] for line in out.splitlines()[1:]]) == (0, list(table.index))
 
 

@@ -1,5 +1,6 @@
 """`bls fit` with only a table. The laws that the table was drawn from are the oracle."""
 
+import contextlib
 import io
 import tomllib
 from pathlib import Path
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 
 import blscore
 from blsflow._campaign.assumptions import distribution_of_numbers
+from blsflow._cli import main
 
 FACTORS = {"steel": 1.0, "NA": 1.5, "=wood": 0.7, "1": 1.2}
 
@@ -62,6 +64,16 @@ def test_an_edited_file_is_kept(bls):
     assert Path("runs-problem.toml").read_text() == "mine"
 
 
+@pytest.fixture(scope="module")
+def clean_fit(tmp_path_factory):
+    """What the command prints for a plain table, and the inputs that it assumes."""
+    out = io.StringIO()
+    with contextlib.chdir(tmp_path_factory.mktemp("clean")), contextlib.redirect_stdout(out):
+        runs(20).to_csv("runs.csv", index=False)
+        assert main(["fit", "runs.csv", "--columns", "drag"]) == 0
+        return out.getvalue(), assumed()
+
+
 def with_units_and_an_average(table, name):
     header, body = table.to_csv(index=False).split("\n", 1)
     Path(name).write_text(f"My runs\n\n{header}\n-,[m/s],,[N]\n{body}Average,25,2.5,30\n")
@@ -80,13 +92,11 @@ def with_units_and_an_average(table, name):
         ),
     ],
 )
-def test_a_table_as_people_save_it_gives_the_same(bls, name, write):
-    runs(20).to_csv("runs.csv", index=False)
+def test_a_table_as_people_save_it_gives_the_same(bls, clean_fit, name, write):
+    clean_out, clean_inputs = clean_fit
     write(runs(20), name)
-    assert (
-        bls("fit", name, "--columns", "drag")[:2] == bls("fit", "runs.csv", "--columns", "drag")[:2]
-    )
-    assert assumed("a-problem.toml") == assumed()
+    assert bls("fit", name, "--columns", "drag")[:2] == (0, clean_out)
+    assert assumed("a-problem.toml") == clean_inputs
 
 
 @pytest.mark.parametrize("labels", [["NA", "None"], ["1", "2", "NA"], ["max", "mean", "min"]])

@@ -1,5 +1,6 @@
 """Tables with units, percentages, and rows that are not runs. Each gives what a clean one gives."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blscore
+from blsflow._cli import main
 from blsflow._files.sheet import without_trailing_non_runs
 from blsflow._files.tables import read_table
 
@@ -35,6 +37,15 @@ def fitted(bls):
 
     write_problem()
     return fitted
+
+
+@pytest.fixture(scope="module")
+def clean_coefficients(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("clean")):
+        write_problem()
+        Path("runs.csv").write_text(CLEAN, encoding="utf-8")
+        assert main(["fit", "p.toml", "runs.csv"]) == 0
+        return blscore.load("model.npz").coefficients
 
 
 def line(values, form="{!r}"):
@@ -66,10 +77,12 @@ def numbered(*endings):
         (CLEAN + "1.5,0.5,99\n-1,0.5,99\n", "line 14: a is 1.5, outside [0, 1]. Rows outside"),
     ],
 )
-def test_a_table_as_people_have_it_gives_the_clean_ones_model(fitted, text, words):
+def test_a_table_as_people_have_it_gives_the_clean_ones_model(
+    fitted, clean_coefficients, text, words
+):
     found, err = fitted(text)
     assert words in err
-    np.testing.assert_array_equal(found, fitted(CLEAN)[0])
+    np.testing.assert_array_equal(found, clean_coefficients)
 
 
 def test_an_exponent_that_was_cut_off_is_noticed(fitted):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from harness import assert_same_values, started, wait_until, write_model, write_study
+from harness import assert_same_values, run_or_copy, started, wait_until, write_model, write_study
 
 import blscore
 import blsflow
@@ -85,7 +85,7 @@ def test_a_statistic_may_keep_a_name_that_is_now_built_in(run):
 
 @pytest.mark.parametrize("names", [["spread"], ["points", "best_error"], ["terms", "misses"]])
 def test_a_forgotten_statistic_is_replayed_and_changes_nothing(run, names):
-    before = run(recording())
+    before = run_or_copy(run)
     after = run(recording(*names), trials=2)
     xr.testing.assert_equal(after[list(before.data_vars)], before)
     fresh = run(recording(*names), "fresh.zarr")

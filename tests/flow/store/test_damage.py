@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from harness import assert_same_values, local_s3, started, write_model, write_study
+from harness import assert_same_values, local_s3, run_or_copy, started, write_model, write_study
 from zarr.buffer import default_buffer_prototype
 from zarr.core import codec_pipeline
 from zarr.core.sync import sync
@@ -44,7 +44,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("name", DAMAGE)
 def test_every_reader_notices_damage_and_a_run_mends_it(run, bls, name):
-    whole = run(write_study(**RICH))
+    whole = run_or_copy(run, **RICH)
     DAMAGE[name]()
     with pytest.warns(blscore.BlsWarning, match="is damaged"):
         seen = blsflow.open_results("out.zarr").load()
@@ -63,7 +63,7 @@ def test_every_reader_notices_damage_and_a_run_mends_it(run, bls, name):
 @pytest.mark.parametrize("key", ["degree/c/0", "method/c/0", "m/c/0", "delta/c/0", "trial/c/0"])
 @pytest.mark.slow
 def test_a_lost_coordinate_is_refused_and_then_restored_without_recomputing(run, key):
-    whole = run(write_study())
+    whole = run_or_copy(run)
     cut(f"out.zarr/{key}")
     with pytest.raises(ValueError, match="damaged"):
         blsflow.open_results("out.zarr")
@@ -131,7 +131,7 @@ def test_a_dry_run_counts_what_is_lacking_and_writes_nothing(bls):
 
 @pytest.mark.parametrize("inside", [False, True])
 def test_a_zipped_store_opens_by_its_name(run, bls, inside):
-    whole = run(write_study())
+    whole = run_or_copy(run)
     shutil.make_archive("s", "zip", *((".", "out.zarr") if inside else ("out.zarr",)))
     xr.testing.assert_equal(blsflow.open_results("s.zip"), whole)
     assert bls("status", "s.zip")[0] == 0

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from harness import assert_same_values, write_model, write_study
+from harness import assert_same_values, run_or_copy, write_model, write_study
 
 import blsflow
 from blsflow._problem.fingerprint import fingerprint
@@ -37,7 +37,7 @@ def test_an_extension_computes_only_what_is_missing(run, store):
 
 
 def test_a_smaller_study_leaves_the_rest_in_place(run):
-    whole = run(write_study())
+    whole = run_or_copy(run)
     xr.testing.assert_equal(run(write_study(degree=[2], trials=2)), whole)
     assert run(write_study(degree=[5], method=["owls"])).status.sum("trial").values.tolist() == [
         [6, 0],
@@ -59,7 +59,7 @@ def test_a_smaller_study_leaves_the_rest_in_place(run):
     ],
 )
 def test_a_change_of_meaning_is_refused_with_the_store_untouched(run, changes, words):
-    run(write_study(trials=1))
+    run_or_copy(run, trials=1)
     before = contents("out.zarr")
     with pytest.raises(ValueError, match=words):
         run(write_study(**changes))

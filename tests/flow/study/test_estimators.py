@@ -18,7 +18,6 @@ LINE = {"x": {"low": -1, "high": 1}}
 MINE = """
 import os
 import numpy as np
-from sklearn.neighbors import KNeighborsRegressor
 
 def by_hand(space, points, values, *, weights, rng):
     roots = np.sqrt(weights)
@@ -36,6 +35,10 @@ def crash(space, points, values, *, weights, rng):
 
 def grid(space, *, rng, budget, reach=1.0):
     return np.linspace(-reach, reach, budget), "uniform"
+"""
+# A file of its own, as each process that loads it spends a second on importing scikit-learn.
+NEIGHBOURS = """
+from sklearn.neighbors import KNeighborsRegressor
 
 near = KNeighborsRegressor(1)
 """
@@ -106,11 +109,12 @@ def test_a_new_estimator_extends_the_store(run):
 
 
 def test_a_regressor_may_be_an_instance_a_class_or_in_a_file(run):
+    Path("knn.py").write_text(NEIGHBOURS)
     estimators = ["least_squares", LinearRegression(), "sklearn.linear_model:LinearRegression"]
-    results = run(study(method="sobol", degree=1, estimator=[*estimators, "mine.py:near"]))
+    results = run(study(method="sobol", degree=1, estimator=[*estimators, "knn.py:near"]))
     assert results.estimator.values[1] == "LinearRegression()"
     np.testing.assert_allclose(results.error[:3], results.error[[0, 0, 0]])
-    trial = blsflow.replay(study(method="sobol", degree=1, estimator="mine.py:near"), 0)
+    trial = blsflow.replay(study(method="sobol", degree=1, estimator="knn.py:near"), 0)
     nearest = np.abs(trial.test_points - trial.design.points.T).argmin(axis=1)
     by_hand = np.sqrt(np.mean((trial.values[nearest] - trial.test_values) ** 2))
     assert results.error[3, 0] == pytest.approx(by_hand)

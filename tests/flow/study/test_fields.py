@@ -129,5 +129,5 @@ def test_a_program_has_the_outputs_that_results_reads():
     renamed = awk('print "a = 1" > "out"; print (x < 0 ? "b" : "c"), "= 2" > "out"', results="out")
     with pytest.raises(ProgramError, match="the same results, in the same order, from every run"):
         replay_problem(function=renamed)
-    with pytest.raises(ProgramError, match="one result on the last line.*Set results to say"):
+    with pytest.raises(ProgramError, match=r"one result on the last line.*Set results to say"):
         replay_problem(function=awk("print 12, 3 * x"))
