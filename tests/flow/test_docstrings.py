@@ -64,6 +64,7 @@ def examples_folder(tmp_path_factory, client):
     return folder
 
 
+@pytest.mark.slow
 def test_the_workflows_examples_run(examples_folder, client, monkeypatch):
     """pytest runs the core's by itself."""
     matplotlib.use("agg")

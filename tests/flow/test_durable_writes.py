@@ -143,6 +143,7 @@ def synced_journal(trace, time):
 
 
 @SHARES_LEARNING
+@pytest.mark.slow
 def test_a_start_is_synced_to_the_journal_before_the_model_runs(learning):
     calls = learning.times_of("model")
     assert len(calls) == BUDGET
@@ -151,6 +152,7 @@ def test_a_start_is_synced_to_the_journal_before_the_model_runs(learning):
 
 
 @SHARES_LEARNING
+@pytest.mark.slow
 def test_an_end_is_synced_to_the_journal_before_the_table_shows_it(learning):
     tables = learning.renames_to(learning.folder / "sim-runs/runs.csv")
     assert learning.events[tables[-1]]["rows_done"] == BUDGET
@@ -159,12 +161,14 @@ def test_an_end_is_synced_to_the_journal_before_the_table_shows_it(learning):
 
 
 @SHARES_LEARNING
+@pytest.mark.slow
 def test_the_whole_journal_is_synced_when_the_command_ends(learning):
     lines = (learning.folder / "sim-runs/log/journal.jsonl").read_bytes().splitlines()
     assert len(synced_journal(learning, len(learning.events))) == len(lines)
 
 
 @SHARES_LEARNING
+@pytest.mark.slow
 def test_an_outcome_is_durable_before_the_journal_counts_it(learning):
     outcomes = list(learning.folder.glob("sim-runs/*/bls-outcome.json"))
     assert len(outcomes) == BUDGET
@@ -176,6 +180,7 @@ def test_an_outcome_is_durable_before_the_journal_counts_it(learning):
 
 
 @SHARES_LEARNING
+@pytest.mark.slow
 def test_a_learned_model_is_synced_before_it_is_renamed(learning):
     learning.assert_synced_before_each_rename(learning.folder / "sim-runs/model.npz")
 
@@ -199,6 +204,7 @@ def test_the_values_of_trials_are_durable_before_their_status(study):
     assert study.syncs_of(values.parent)[-1] < counted
 
 
+@pytest.mark.slow
 def test_a_report_is_durable(study):
     trace = Trace(study.folder, "-m", "blsflow", "report", "out.zarr", "-o", "report.html")
     trace.assert_durable(trace.folder / "report.html")

@@ -196,7 +196,14 @@ def test_a_surrogate_keeps_its_limits_and_its_extrapolated_outputs():
     np.testing.assert_allclose(surrogate([[0.2, 0.3]]), [[0.5, -0.1]])
 
 
-@pytest.mark.parametrize("name", ["surrogate-1", "surrogate-1-accuracy", "surrogate-2"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("surrogate-1", marks=pytest.mark.slow),
+        "surrogate-1-accuracy",
+        pytest.param("surrogate-2", marks=pytest.mark.slow),
+    ],
+)
 def test_an_older_surrogate_says_that_it_has_no_deviations(bls, name):
     surrogate = blscore.load(FORMATS / f"{name}.npz")
     x = surrogate.space.sample_inputs(2, rng=0)
@@ -239,13 +246,13 @@ def adaptive_numbers(method, function, n_known, budget):
     ("method", "function", "n_known", "budget"),
     [
         ("learn", "smooth", 0, 14),
-        ("learn", "smooth", 23, 4),
-        ("learn", "kinked", 24, 4),
-        ("learn", "positive", 24, 4),
+        pytest.param("learn", "smooth", 23, 4, marks=pytest.mark.slow),
+        pytest.param("learn", "kinked", 24, 4, marks=pytest.mark.slow),
+        pytest.param("learn", "positive", 24, 4, marks=pytest.mark.slow),
         ("approximate", "smooth", 60, 1),
-        ("approximate", "smooth", 30, 20),
-        ("approximate", "kinked", 60, 1),
-        ("approximate", "positive", 60, 1),
+        pytest.param("approximate", "smooth", 30, 20, marks=pytest.mark.slow),
+        pytest.param("approximate", "kinked", 60, 1, marks=pytest.mark.slow),
+        pytest.param("approximate", "positive", 60, 1, marks=pytest.mark.slow),
     ],
 )
 def test_an_adaptive_method_gives_the_numbers_of_its_revision(method, function, n_known, budget):

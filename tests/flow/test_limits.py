@@ -195,6 +195,7 @@ def edited(data, edits):
 
 @settings(max_examples=300)
 @given(EDITS)
+@pytest.mark.slow
 def test_random_edits_to_files_raise_only_input_errors(edits):
     path = Path(write_study())
     path.write_bytes(edited(path.read_bytes(), edits))

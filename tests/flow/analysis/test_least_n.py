@@ -87,6 +87,7 @@ def test_bad_arguments_are_named():
         blsflow.least_n(results, event="stabel")
 
 
+@pytest.mark.slow
 def test_a_study_finds_the_coupon_collectors_number(run):
     """On m equally likely values at full degree, G is regular once each has been drawn."""
     problems = {

@@ -166,6 +166,7 @@ def test_problems_get_their_own_axes(raced):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_log_axis_has_labels_that_read_as_their_values(raced):
     line = raced.sel(problem="small", strategy="lhs", estimator="zero")
     for scale, span in itertools.product([1e-12, 1e-5, 0.05, 1, 3e7], [1.01, 1.6, 9, 40, 1e9]):

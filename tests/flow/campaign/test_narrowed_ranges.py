@@ -10,6 +10,7 @@ from simulators import calls, write_simulator
 import blscore
 
 
+@pytest.mark.slow
 def test_old_runs_are_used_and_no_run_starts_outside(bls, client):
     def learn(*flags):
         return bls("learn", "sim.toml", *flags, "--scheduler", client.scheduler.address)

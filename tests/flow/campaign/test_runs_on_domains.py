@@ -27,6 +27,7 @@ def format_of(folder):
     return json.loads(first_line)["format_version"]
 
 
+@pytest.mark.slow
 def test_a_new_constraint_leaves_old_runs_out_and_starts_none_outside(learn):
     assert (
         learn(
@@ -63,6 +64,7 @@ def test_a_new_constraint_leaves_old_runs_out_and_starts_none_outside(learn):
         blscore.load("sim-runs/model.npz")([failed])
 
 
+@pytest.mark.slow
 def test_probes_after_an_outage_stay_inside(learn):
     outage = '[ "$(grep -c start HOME/calls)" -gt 6 ] && exit 1'
     write_simulator(
@@ -74,6 +76,7 @@ def test_probes_after_an_outage_stay_inside(learn):
     assert (np.abs(np.square(np.subtract(calls("start"), 0.5)).sum(axis=1) - 0.2) <= 0.005).all()
 
 
+@pytest.mark.slow
 def test_a_callable_constraint_warns_first_and_still_gives_a_model(client):
     def function(x):
         assert (x.sum(axis=1) <= 1).all()
@@ -95,6 +98,7 @@ def test_a_callable_constraint_warns_first_and_still_gives_a_model(client):
     assert not Path("sim-runs/model.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_design_runs_each_row_of_a_cloud_smaller_than_the_budget_once(client):
     points = np.random.default_rng(0).random((7, 2))
     cloud = blscore.PointCloud({"a": points[:, 0], "b": points[:, 1]})

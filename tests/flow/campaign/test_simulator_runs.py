@@ -33,6 +33,7 @@ def true_error(model):
     return np.sqrt(np.mean((model(X) - exact(X)) ** 2)) / exact(X).std()
 
 
+@pytest.mark.slow
 def test_one_command_gives_a_table_and_a_model_and_a_larger_budget_goes_on(learn, bls):
     write_simulator()
     assert learn("--budget", 12)[0] == 0
@@ -303,6 +304,7 @@ def test_after_all_is_killed_only_a_result_written_later_is_taken_up(learn):
     assert "9" not in [row["y"] for row in rows()]
 
 
+@pytest.mark.slow
 def test_code_that_is_upgraded_as_the_driver_starts_stops_it_with_the_reason(learn, monkeypatch):
     monkeypatch.setattr("blsflow._campaign.planner.version", lambda: "0.0.1")
     write_simulator(WAITING)

@@ -56,6 +56,7 @@ def test_it_says_what_it_assumed_and_its_file_gives_the_same_model(bls):
     assert (again[1], "assumed" in again[2]) == (out, False)
 
 
+@pytest.mark.slow
 def test_an_edited_file_is_kept(bls):
     runs(16).to_csv("runs.csv", index=False)
     Path("runs-problem.toml").write_text("mine")
@@ -83,12 +84,17 @@ def with_units_and_an_average(table, name):
     ("name", "write"),
     [
         ("a.csv", lambda table, name: table.to_csv(name, sep=";", decimal=",", encoding="utf-16")),
-        ("a.txt", lambda table, name: table.to_csv(name, sep=" ", index=False)),
+        pytest.param(
+            "a.txt",
+            lambda table, name: table.to_csv(name, sep=" ", index=False),
+            marks=pytest.mark.slow,
+        ),
         ("a.xlsx", lambda table, name: table.replace({"=wood": "'=wood"}).to_excel(name)),
-        ("a.csv", with_units_and_an_average),
-        (
+        pytest.param("a.csv", with_units_and_an_average, marks=pytest.mark.slow),
+        pytest.param(
             "a.csv",
             lambda t, name: Path(name).write_text(t.to_csv().replace("\n", "\n,-,-,,-\n", 1)),
+            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -44,7 +44,7 @@ def runs(bls, mesh):
     return table.assign(y=table.a * table.b)
 
 
-@pytest.mark.parametrize("degree", ["degree = 2", ""])
+@pytest.mark.parametrize("degree", ["degree = 2", pytest.param("", marks=pytest.mark.slow)])
 def test_runs_outside_the_constraints_are_named_and_left_out(bls, degree):
     Path("p.toml").write_text(TRIANGLE + degree)
     assert bls("design", "p.toml", "--budget", 24)[0] == 0
@@ -65,6 +65,7 @@ def test_runs_outside_the_constraints_are_named_and_left_out(bls, degree):
     assert named_lines(err, "extrapolating") == [5, 12]
 
 
+@pytest.mark.slow
 def test_a_callable_constraint_is_known_before_any_run(bls):
     Path("rule.py").write_text("def holds(x):\n    return x.sum(axis=1) <= 1\n")
     Path("p.toml").write_text(TRIANGLE.replace("a + b <= 1", "rule.py:holds"))
@@ -118,6 +119,7 @@ def test_a_workbook_keeps_every_digit():
     np.testing.assert_array_equal(read_table(Path("t.xlsx"), ["x"]).numbers(["x"])[0], numbers)
 
 
+@pytest.mark.slow
 def test_a_bare_table_of_mixtures_points_to_a_domain(bls):
     shares = np.random.default_rng(0).dirichlet([1, 1, 1], 15).round(3)
     table = pd.DataFrame(shares, columns=list("abc")).assign(y=shares @ [1, 2, 4])

@@ -153,6 +153,7 @@ def test_a_status_is_no_input_until_its_line_in_the_problem_file_makes_it_one(bl
     assert (out[:7], "valve" in out, "status" in err) == ("24 runs", True, False)
 
 
+@pytest.mark.slow
 def test_the_table_of_bls_learn_keeps_its_failed_runs_and_its_partial_ones(bls):
     table = runs(16).assign(status="done", took="1.0 s", folder="run", reason="")
     table.loc[2, ["f", "status", "reason"]] = 50, "failed", "error"

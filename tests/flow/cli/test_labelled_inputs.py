@@ -49,6 +49,7 @@ def model():
     return surrogate
 
 
+@pytest.mark.slow
 def test_a_program_gets_labels_and_its_runs_keep_them_when_they_are_reordered(bls, client):
     learn = "learn", "sim.toml", "--scheduler", client.scheduler.address, "--budget"
     write_problem(SLOPES)

@@ -13,6 +13,7 @@ import blscore
 import blsflow
 
 
+@pytest.mark.slow
 def test_without_a_degree_the_tables_alone_carry_the_learning(bls):
     Path("problem.toml").write_text(
         "[problem.inputs]\na = { low = 0, high = 1 }\nb = { low = 0, high = 1 }"
@@ -61,7 +62,14 @@ def test_an_outlier_and_a_blind_spot_are_named_by_line_and_reach_the_report(bls)
     assert "do not cover b above" in page
 
 
-@pytest.mark.parametrize("bounds", ["[0, inf]", "{ low = 0 }", "{ Y = [0, 9.5] }"])
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        pytest.param("[0, inf]", marks=pytest.mark.slow),
+        pytest.param("{ low = 0 }", marks=pytest.mark.slow),
+        "{ Y = [0, 9.5] }",
+    ],
+)
 def test_a_problem_file_bounds_the_results(bls, bounds):
     table = write_problem(f"output_bounds = {bounds}")[:16]
     table.assign(y=np.maximum(table.a - 0.5, 0)).to_csv("runs.csv", index=False)
@@ -104,6 +112,7 @@ def test_learning_stands_beside_the_papers_methods_in_one_store_and_plot(run, bl
     assert bls("report", "out.zarr")[0] == bls("summary", "out.zarr")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_study_of_learning_alone_needs_no_degree(run, bls):
     def study(**sweep):
         return blsflow.Study(function="runge", inputs=stats.uniform(), sweep=sweep, trials=1)

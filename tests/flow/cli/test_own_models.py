@@ -163,6 +163,7 @@ def test_real_inputs_work_in_a_study(run):
         run("study.toml")
 
 
+@pytest.mark.slow
 def test_an_own_basis_works_in_a_study(run):
     def waves(x, degree):
         return np.cos(x * np.arange(degree + 1))
@@ -173,6 +174,7 @@ def test_an_own_basis_works_in_a_study(run):
     assert (results.error < 1e-12).all("trial").values.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_evaluations_are_spread_and_failures_become_nan(client):
     def one_point(x):
         import os

@@ -60,6 +60,7 @@ def test_bad_limits_are_refused(bls, limits, words):
         assert (status, words in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_next_batch_lies_nearer_to_the_limit(bls):
     def peak(table):
         return abs(table.a - 0.5) + 0.3 * table.b

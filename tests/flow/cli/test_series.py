@@ -47,6 +47,7 @@ def test_as_data_it_has_every_step(bls, form):
     np.testing.assert_allclose(table["total_order:a"], 1 / variances)
 
 
+@pytest.mark.slow
 def test_a_models_page_has_every_plot_and_says_which_runs_it_was_tested_on(bls):
     bls("fit", "problem.toml", write_runs("runs.csv", 0))
     assert bls("report", "model.npz", "--validate", write_runs("more.csv", 1, rows=30))[0] == 0
@@ -60,6 +61,7 @@ def test_a_models_page_has_every_plot_and_says_which_runs_it_was_tested_on(bls):
     assert "200 of these 200 runs were used in the fit" in Path("report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_any_saved_model_gets_a_page(bls):
     for file in Path(__file__).parents[2].glob("formats/surrogate-[12].npz"):
         assert bls("report", file)[0] == 0

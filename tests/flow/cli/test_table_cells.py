@@ -118,6 +118,7 @@ def test_only_spellings_of_one_label_are_merged():
     assert with_commonest_spellings(distinct) == distinct
 
 
+@pytest.mark.slow
 def test_a_trailing_period_changes_no_fit_and_is_noted(bls):
     table = pd.DataFrame({"skin": ["smooth", "rough"] * 6, "x": np.linspace(0, 1, 12)})
     table["y"] = table.x + (table.skin == "rough")

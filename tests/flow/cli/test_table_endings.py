@@ -98,6 +98,7 @@ def test_an_exponent_that_was_cut_off_is_noticed(fitted):
     st.sampled_from([None, "%.2f", "%.6e", "%g"]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_a_whole_table_loses_no_row(seed, n, form, is_grid):
     rng = np.random.default_rng(seed)
     x = np.stack(np.divmod(np.arange(n), 3), 1) if is_grid else rng.random((n, 2))

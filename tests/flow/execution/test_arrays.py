@@ -39,9 +39,21 @@ def arguments(script, scheduler="slurm", index=1):
     ("scheduler", "array", "after", "indices"),
     [
         ("slurm", "#SBATCH --array=1,3-4", "#SBATCH --dependency=afterany:ARRAY", [1, 3, 4]),
-        ("pbs", "#PBS -J 1-3", "#PBS -W depend=afterany:ARRAY[]", [1, 2, 3]),
-        ("sge", "#$ -t 1-3", "#$ -hold_jid ARRAY", [1, 2, 3]),
-        ("lsf", '#BSUB -J "bls-shard[1-3]"', '#BSUB -w "ended(ARRAY)"', [1, 2, 3]),
+        pytest.param(
+            "pbs",
+            "#PBS -J 1-3",
+            "#PBS -W depend=afterany:ARRAY[]",
+            [1, 2, 3],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("sge", "#$ -t 1-3", "#$ -hold_jid ARRAY", [1, 2, 3], marks=pytest.mark.slow),
+        pytest.param(
+            "lsf",
+            '#BSUB -J "bls-shard[1-3]"',
+            '#BSUB -w "ended(ARRAY)"',
+            [1, 2, 3],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_only_missing_shards_are_sent_and_names_stay_text(bls, scheduler, array, after, indices):

@@ -49,6 +49,7 @@ def study_of(text, degree=(2, 3), method=("owls", "model.py:method"), **parts):
     return blsflow.Study(sweep=sweep, trials=2, **parts)
 
 
+@pytest.mark.slow
 def test_an_edit_is_refused_only_if_the_stored_trials_change(run, capsys):
     def study(text, **options):
         return study_of(text, record=["model.py:statistic"], **options)
@@ -74,6 +75,7 @@ def test_an_edit_is_refused_only_if_the_stored_trials_change(run, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_the_other_problems_go_on(run):
     problems = {name: {"function": f"model.py:{name}", "inputs": INPUTS} for name in "fg"}
     run(study_of(MODEL, problems=problems, method=["owls"]))

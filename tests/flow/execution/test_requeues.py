@@ -56,6 +56,7 @@ def store_id(store):
     return json.loads(Path(store, "zarr.json").read_text())["attributes"]["id"]
 
 
+@pytest.mark.slow
 def test_a_driver_erases_once_even_if_it_is_stopped_while_it_erases(bls, submit, study):
     bls("run", study)
     old = store_id("small.zarr")
@@ -71,6 +72,7 @@ def test_a_driver_erases_once_even_if_it_is_stopped_while_it_erases(bls, submit,
     assert (later_job(), store_id("small.zarr") != new) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_requeued_shard_takes_no_old_trial_back_and_the_merge_erases_once(bls, submit, study):
     for shard in "1/2", "2/2":
         bls("run", study, "--shard", shard)

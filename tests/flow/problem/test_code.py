@@ -26,9 +26,13 @@ def write_package(k):
     "line",
     [
         "from physics import K",
-        "import physics.laws.constants; K = physics.laws.constants.K",
-        "import importlib; K = importlib.import_module('physics').K",
-        None,
+        pytest.param(
+            "import physics.laws.constants; K = physics.laws.constants.K", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "import importlib; K = importlib.import_module('physics').K", marks=pytest.mark.slow
+        ),
+        pytest.param(None, marks=pytest.mark.slow),
     ],
 )
 def test_a_local_package_travels_and_is_digested(run, line):
@@ -66,6 +70,7 @@ def test_a_declared_file_is_digested(run, reading_model):
         blsflow.Study.from_file(write_study(problem='files = ["absent.dat"]'))
 
 
+@pytest.mark.slow
 def test_an_undeclared_file_warns_and_its_change_is_caught_by_the_check(run, bls, reading_model):
     with pytest.warns(blscore.BlsWarning, match=r'Add files = \["k.txt"\]'):
         run(write_study(function=reading_model, **SMALL))
@@ -122,6 +127,7 @@ def test_every_part_of_a_class_counts():
     assert len({made(CLASSES), *map(made, edits)}) == 8
 
 
+@pytest.mark.slow
 def test_a_callable_that_uses_scipy_or_a_surrogate_has_one_digest_in_every_process():
     script = (
         CLASSES
@@ -141,7 +147,9 @@ print(fingerprint(lambda x: f(x) + surrogate(x)).digest)
     assert len(outputs) == 1
 
 
-@pytest.mark.parametrize("start", ["", ".get_context('spawn')"])
+@pytest.mark.parametrize(
+    "start", ["", pytest.param(".get_context('spawn')", marks=pytest.mark.slow)]
+)
 def test_a_model_may_use_a_pool(run, start):
     Path("helper.py").write_text("def size(v): return abs(v)")
     Path("model.py").write_text(

@@ -219,6 +219,7 @@ def test_a_reader_of_your_own_gets_the_folder_and_keys_are_matched_by_name(clien
     assert values.tolist() == [[1, -1], [2, -2]]
 
 
+@pytest.mark.slow
 def test_a_timeout_ends_all_that_a_run_started_and_a_retry_mends_it(client, capsys):
     write_simulator("[ -e HOME/pid ] || { (setsid sleep 99 & echo $! > HOME/pid); sleep 99; }")
     options = {"timeout": 2, "retries": 1, "progress": True, "client": client}

@@ -74,7 +74,9 @@ def test_a_function_that_ran_without_our_rng_still_does():
 
 
 @pytest.mark.filterwarnings("ignore::blscore.BlsWarning")
-@pytest.mark.parametrize("method", [blscore.learn, blscore.approximate])
+@pytest.mark.parametrize(
+    "method", [blscore.learn, pytest.param(blscore.approximate, marks=pytest.mark.slow)]
+)
 def test_the_core_gives_an_rng_that_repeats_only_with_the_seed(method):
     first = method(draw, LINE, budget=4, rng=0)
     assert method(draw, LINE, budget=4, rng=0).values.tolist() == first.values.tolist()
@@ -91,6 +93,7 @@ def one_more_run(trial):
     return trial.function(POINT)[0]
 
 
+@pytest.mark.slow
 def test_a_study_gives_new_draws_to_every_trial_however_it_is_split(run):
     def study(trials, record):
         sweep = {"degree": 1, "method": "owls", "n": 9, "n_test": 4}

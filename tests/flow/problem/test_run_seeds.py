@@ -91,6 +91,7 @@ def test_each_run_of_a_trial_has_its_own_seed_and_cells_share_the_test_values():
     assert len(set(seeds)) == len(seeds) == 24
 
 
+@pytest.mark.slow
 def test_a_study_with_seeds_is_the_same_however_it_is_split(run):
     whole = run(seeded_study(3), "whole.zarr")
     run(seeded_study(1, degree=[1]))

@@ -82,6 +82,7 @@ def test_constrained_inputs_are_one_bar(triangle):
     assert labels == [["a+b", "(tied", "by", "constraints)"], ["c"]]
 
 
+@pytest.mark.slow
 def test_a_report_states_the_constraints_as_text():
     rule = 'kind == "<b>x</b>" or t < 0.5'
     inputs = {"kind": {"labels": ["<b>x</b>", "y"]}, "t": UNIT, "u": UNIT}

@@ -310,6 +310,7 @@ def test_cells_with_fewer_than_m_points_change_no_plot_of_the_error(results):
 
 
 @pytest.mark.parametrize("shift", [0, -5])
+@pytest.mark.slow
 def test_a_ranking_of_scores_measures_from_the_highest(results, shift):
     part = results.sel(degree=3, sample_size=["11m"])
     scored = part.assign(score=1 / part.z + shift)
@@ -328,6 +329,7 @@ def captions_of(page):
     return re.findall(r"<figcaption>(.*?)</figcaption>", page)
 
 
+@pytest.mark.slow
 def test_a_report_opens_on_the_phase_diagram_and_shows_records_and_notices(owls, rare):
     noticed = owls.sel(degree=[1, 3]).assign_attrs(unchecked="holds errors that were not checked")
     page = blsflow.report(noticed).read_text("utf-8")
@@ -341,6 +343,7 @@ def test_a_report_opens_on_the_phase_diagram_and_shows_records_and_notices(owls,
     ]
 
 
+@pytest.mark.slow
 def test_a_report_has_no_empty_panel_for_cells_without_an_error(results):
     captions = captions_of(blsflow.report(results.sel(degree=[1, 3])).read_text("utf-8"))
     of_errors = [text for text in captions if text.startswith("Error against m")]

@@ -136,6 +136,7 @@ def test_a_report_of_a_selection_opens_on_its_table_and_on_n(results):
     assert "72 trials done" in page
 
 
+@pytest.mark.slow
 def test_plots_of_a_learned_surrogate_follow_its_predictions_and_not_its_expansion():
     x = np.random.default_rng(0).random((20, 2))
     learner = blscore.Learner([{"low": 0, "high": 1}] * 2, output_bounds=(None, [9, 1]), rng=0)

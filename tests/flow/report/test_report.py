@@ -92,6 +92,7 @@ def test_the_study_in_a_report_gives_the_same_store(run):
     assert_same_values(run("again.toml", "again.zarr"), results)
 
 
+@pytest.mark.slow
 def test_recorded_points_and_errors_are_the_trials_own_after_an_extension(run):
     run(write_study(degree=[2], method=["s-bls"], top=RECORD))
     results = run(write_study(top=RECORD))

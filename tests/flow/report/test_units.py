@@ -112,6 +112,7 @@ def test_numbered_results_count_equally_and_many_others_are_cut_off():
         assert len(plot.sobol(named).figure.axes) == 12
 
 
+@pytest.mark.slow
 def test_the_page_has_a_part_for_each_result_that_varies():
     page = blsflow.report(MODEL).read_text("utf-8")
     assert re.findall("<h3>(.*)</h3>", page) == ["cutoff", "delay", "u t=0 to u t=3"]

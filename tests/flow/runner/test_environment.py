@@ -40,6 +40,7 @@ def scratch(monkeypatch):
     return Path("scratch")
 
 
+@pytest.mark.slow
 def test_a_cold_threaded_worker_runs_studies_and_loads_none_of_their_code(run, cold_client):
     study = blsflow.Study.from_file("quickstart")
     for store in "first.zarr", "second.zarr":
@@ -50,6 +51,7 @@ def test_a_cold_threaded_worker_runs_studies_and_loads_none_of_their_code(run, c
     assert not {"numba", "blsflow._study.work"} & set(modules)
 
 
+@pytest.mark.slow
 def test_a_plain_dask_worker_serves_the_command(bls):
     with Client(n_workers=0, set_as_default=False, **LOOPBACK) as own:
         address, program = own.scheduler.address, ("-m", "dask", "worker")
@@ -59,6 +61,7 @@ def test_a_plain_dask_worker_serves_the_command(bls):
     assert count_done("quickstart.zarr") == 24
 
 
+@pytest.mark.slow
 def test_the_threads_of_a_worker_share_no_folder_stderr_filter_or_thread_limit(cold_client):
     def model(x):
         import os
@@ -223,6 +226,7 @@ def test_the_end_of_a_driver_ends_the_model_with_its_cleanup(sign, where, scratc
     assert not list(scratch.glob("bls-runner-*"))
 
 
+@pytest.mark.slow
 def test_a_fork_server_that_is_killed_costs_no_run():
     def model(x):
         import os

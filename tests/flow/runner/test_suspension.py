@@ -129,7 +129,7 @@ def test_a_run_outlasts_a_driver_that_is_killed_while_it_is_suspended():
     "hang",
     [
         "import ctypes; ctypes.PyDLL(None).sleep(1000)",
-        "import signal; os.killpg(0, signal.SIGSTOP)",
+        pytest.param("import signal; os.killpg(0, signal.SIGSTOP)", marks=pytest.mark.slow),
     ],
 )
 def test_a_model_that_holds_the_gil_or_stops_itself_times_out_with_its_daemon(run, hang):

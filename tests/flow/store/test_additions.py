@@ -46,6 +46,7 @@ def recording(*names, **changes):
     return write_study(top=f"record = {listed}", **changes)
 
 
+@pytest.mark.slow
 def test_a_dict_gives_a_variable_for_each_key(run, bls):
     results = run(recording("misses"))
     np.testing.assert_allclose(results.rms, results.error)
@@ -57,6 +58,7 @@ def test_a_dict_gives_a_variable_for_each_key(run, bls):
     assert r"max\_error, with" in bls("summary", "out.zarr", "--format", "latex")[1]
 
 
+@pytest.mark.slow
 def test_keys_may_differ_between_cells_and_a_lost_one_is_still_noticed(run):
     run(recording("terms", degree=[2]))
     results = run(recording("terms", degree=[2, 4]))
@@ -83,7 +85,14 @@ def test_a_statistic_may_keep_a_name_that_is_now_built_in(run):
     assert (run(recording("relative_error")).relative_error == 7).all()
 
 
-@pytest.mark.parametrize("names", [["spread"], ["points", "best_error"], ["terms", "misses"]])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["spread"],
+        pytest.param(["points", "best_error"], marks=pytest.mark.slow),
+        pytest.param(["terms", "misses"], marks=pytest.mark.slow),
+    ],
+)
 def test_a_forgotten_statistic_is_replayed_and_changes_nothing(run, names):
     before = run_or_copy(run)
     after = run(recording(*names), trials=2)
@@ -93,6 +102,7 @@ def test_a_forgotten_statistic_is_replayed_and_changes_nothing(run, names):
     assert after.attrs["format_version"] == fresh.attrs["format_version"]
 
 
+@pytest.mark.slow
 def test_a_trial_that_replays_differently_gets_no_value(run):
     before = run(recording())
     zarr.open_group("out.zarr")["error"][0, 0, 1] = 5.0
@@ -113,6 +123,7 @@ def test_a_new_statistic_that_fails_costs_no_trial(run, bls):
         xr.testing.assert_equal(blsflow.open_results("out.zarr").drop_vars("fussy"), before)
 
 
+@pytest.mark.slow
 def test_one_that_never_worked_may_be_dropped_but_not_one_that_did(run):
     before = run(recording("spread"))
     Path("more.py").write_text("def broken(trial):\n    return trial.nothing\n")
@@ -135,6 +146,7 @@ def test_a_killed_replay_loses_nothing_and_resumes(run):
     assert (after.slow == after.trial).all()
 
 
+@pytest.mark.slow
 def test_a_second_method_in_the_same_file_extends_the_store(run):
     first = "import numpy as np\n\ndef even(space, *, rng):\n    return np.linspace(-1, 1, 9)\n"
     Path("mine.py").write_text(first)

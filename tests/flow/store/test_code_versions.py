@@ -37,6 +37,7 @@ def merge(bls, *stores):
     return bls("merge", *(stores or ["small-shards"]), "-o", "small.zarr")
 
 
+@pytest.mark.slow
 def test_the_shards_of_two_models_are_never_joined(bls):
     assert bls("run", edit(), "--shard", "1/2")[0] == 0
     assert bls("run", edit("OTHER = make(5)"), "--shard", "2/2")[0] == 0

@@ -59,6 +59,7 @@ def test_seeds_are_pooled_and_a_cell_that_none_has_is_pending(store):
     assert_same_values(blsflow.combine([combined, b]), combined)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_joined_is_refused(store):
     a = store("a.zarr", function=write_model("return x[:, 0] ** 5"))
     b = store("b.zarr", function=write_model("return x[:, 0] ** 7"))
@@ -76,6 +77,7 @@ def test_what_cannot_be_joined_is_refused(store):
         blsflow.combine([a, altered])
 
 
+@pytest.mark.slow
 def test_a_variable_that_only_some_stores_have_warns(store):
     with pytest.warns(blscore.BlsWarning, match="only some of the stores have best_error"):
         blsflow.combine([store("a.zarr"), store("b.zarr", top="record = ['best_error']", seed=2)])
@@ -92,6 +94,7 @@ def test_duplicates_warn_even_if_the_summary_is_refused(store):
 
 
 @pytest.mark.parametrize("function", ["runge", None])
+@pytest.mark.slow
 def test_duplicates_warn_and_other_seeds_do_not(store, function):
     a, b, c = (
         blsflow.open_results(store(name, seed=seed, function=function))

@@ -42,7 +42,13 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("name", DAMAGE)
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "a chunk cut" else pytest.param(name, marks=pytest.mark.slow)
+        for name in DAMAGE
+    ],
+)
 def test_every_reader_notices_damage_and_a_run_mends_it(run, bls, name):
     whole = run_or_copy(run, **RICH)
     DAMAGE[name]()
@@ -105,6 +111,7 @@ def test_results_are_read_where_they_were_opened(client):
         opened.n.load()
 
 
+@pytest.mark.slow
 def test_overwrite_replaces_only_a_store_and_failures_need_none(run, bls):
     Path("folder").mkdir()
     Path("folder/thesis.tex").touch()
@@ -117,6 +124,7 @@ def test_overwrite_replaces_only_a_store_and_failures_need_none(run, bls):
     assert Path("small.zarr/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_dry_run_counts_what_is_lacking_and_writes_nothing(bls):
     status, out, _ = bls("run", write_study(), "--dry-run")
     assert (status, "24 trials to run" in out, os.listdir()) == (0, True, ["study.toml"])

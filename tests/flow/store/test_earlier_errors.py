@@ -92,7 +92,7 @@ def test_the_two_formulas_are_never_joined(bls):
         blsflow.combine([OLD, NEW])
 
 
-@pytest.mark.parametrize("is_old_first", [True, False])
+@pytest.mark.parametrize("is_old_first", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_checked_error_replaces_an_unchecked_one_in_a_merge_or_a_combination(
     run, bls, old, is_old_first
 ):

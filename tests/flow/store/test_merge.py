@@ -44,6 +44,7 @@ def assert_as_unsharded(run, **options):
     return results
 
 
+@pytest.mark.slow
 def test_a_merge_names_what_is_missing_and_ends_as_an_unsharded_run(bls, run):
     write_study(trials=7, top='record = ["points"]')
     run_shards(bls, 3, numbers=[1, 3])
@@ -134,9 +135,15 @@ def test_failures_keep_their_messages_until_a_retry_succeeds(bls, run):
     ("change", "words"),
     [
         ({"seed": 2}, "seed was 1, is now 2"),
-        ({"function": "model.py:f"}, "problem.function was"),
-        ({"top": 'record = ["best_error"]'}, "record lists best_error too"),
-        ({"rest": PRECISION.format("z", 0.1)}, "precision was not set"),
+        pytest.param({"function": "model.py:f"}, "problem.function was", marks=pytest.mark.slow),
+        pytest.param(
+            {"top": 'record = ["best_error"]'},
+            "record lists best_error too",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            {"rest": PRECISION.format("z", 0.1)}, "precision was not set", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_shards_of_another_study_are_refused_before_anything_is_written(bls, change, words):
@@ -148,6 +155,7 @@ def test_shards_of_another_study_are_refused_before_anything_is_written(bls, cha
     assert (status, words in err, Path("small.zarr").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_a_model_that_changed_behind_its_digest_is_caught_where_stores_overlap(bls):
     scale = Path("scale").resolve()
     write_study(function=write_model(f"return abs(x[:, 0]) * os.path.getsize({str(scale)!r})"))

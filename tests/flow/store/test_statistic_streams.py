@@ -62,6 +62,7 @@ def test_a_replay_gives_the_numbers_of_its_store(bls):
     assert "no such store" in bls("replay", study, "trial=1", "-o", "absent.zarr")[2]
 
 
+@pytest.mark.slow
 def test_shards_take_the_streams_of_their_merged_store_and_any_mixture_warns(bls):
     shutil.copytree(OLD, "study.zarr")
     study = study_file("second", "first")

@@ -27,7 +27,9 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("store", ["out.zarr", "memory://stores/extended.zarr"])
+@pytest.mark.parametrize(
+    "store", ["out.zarr", pytest.param("memory://stores/extended.zarr", marks=pytest.mark.slow)]
+)
 def test_an_extension_computes_only_what_is_missing(run, store):
     first = run(write_study(), store)
     extended = run(write_study(**LARGER), store)
@@ -66,6 +68,7 @@ def test_a_change_of_meaning_is_refused_with_the_store_untouched(run, changes, w
     assert contents("out.zarr") == before
 
 
+@pytest.mark.slow
 def test_a_model_may_move_or_change_line_ends_but_not_change(run):
     run(write_study(function=write_model("return x[:, 0]"), trials=1))
     Path("moved.py").write_bytes(Path("model.py").read_bytes().replace(b"\n", b"\r\n"))
@@ -109,7 +112,9 @@ def test_what_is_not_our_store_is_refused_and_untouched(run):
     assert contents(".") == before
 
 
-@pytest.mark.parametrize("store", ["out.zarr", "memory://stores/locked.zarr"])
+@pytest.mark.parametrize(
+    "store", ["out.zarr", pytest.param("memory://stores/locked.zarr", marks=pytest.mark.slow)]
+)
 def test_a_store_in_use_is_refused_but_can_be_read(run, store):
     study = load_study_file(write_study())[0]
     with open_writer(Location(store), study):
@@ -119,6 +124,7 @@ def test_a_store_in_use_is_refused_but_can_be_read(run, store):
     assert (run("study.toml", store).status == 1).all()
 
 
+@pytest.mark.slow
 def test_a_lease_from_another_machine_counts_only_while_it_is_renewed(run, monkeypatch):
     monkeypatch.setattr(lock, "_PATIENCE_SECONDS", 1.0)
     store = "memory://stores/leased.zarr"

@@ -133,6 +133,7 @@ def test_a_trial_in_several_stores_counts_once(run, bls):
 
 
 @pytest.mark.filterwarnings("ignore:.* trials? failed")
+@pytest.mark.slow
 def test_a_retry_replaces_the_warnings_of_a_failure(run, bls):
     down = Path("down").resolve()
     down.touch()

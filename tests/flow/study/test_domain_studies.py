@@ -33,6 +33,7 @@ def wave(x):
     return np.sin(3 * x[:, 0]) + x[:, 1] ** 2
 
 
+@pytest.mark.slow
 def test_no_method_or_record_leaves_the_domain(run):
     methods = ["owls", "c-bls", "s-bls", "x-bls", "lhs", "sobol", "learn", "approximate"]
     study = Study(
@@ -51,6 +52,7 @@ def test_no_method_or_record_leaves_the_domain(run):
     assert best == pytest.approx(np.sqrt(1 / 240 - 1 / 450), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_function_as_a_constraint_follows_a_sweep_of_the_dimension(run):
     study = Study(
         inputs={"x": {"low": -1, "high": 1}},
@@ -108,6 +110,7 @@ def test_trials_keep_the_warning_of_a_z_that_is_too_close_to_delta(run):
     assert "uncertain by" in summarize_warnings(results).counts[0].message
 
 
+@pytest.mark.slow
 def test_a_cloud_reaches_workers_without_its_file_and_outside_the_tasks(run, monkeypatch):
     rows = np.random.default_rng(0).random((5000, 2))
     np.savetxt("cloud.csv", rows, delimiter=",", header="a,b")
@@ -174,6 +177,7 @@ def test_a_store_refuses_another_domain(stored, bls, file, old, new, words):
     assert (status, words in err) == (2, True), err
 
 
+@pytest.mark.slow
 def test_shards_merge_and_stores_combine_only_on_one_domain(stored, bls):
     for shard in "1/2", "2/2":
         assert bls("run", "store-5.toml", "--shard", shard, "-o", f"{shard[0]}.zarr")[0] == 0

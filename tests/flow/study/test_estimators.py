@@ -73,7 +73,7 @@ def test_estimators_share_the_design_and_its_noisy_values(run):
     assert_same_values(results.sel(estimator="least_squares", drop=True), alone)
 
 
-@pytest.mark.parametrize("is_split", [False, True])
+@pytest.mark.parametrize("is_split", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_function_is_evaluated_once_for_all_estimators(run, monkeypatch, is_split):
     function, calls = counted()
     if is_split:
@@ -100,6 +100,7 @@ def test_an_estimator_that_crashes_fails_alone(run):
     assert results.status.values.tolist() == [[2, 2], [1, 1]]
 
 
+@pytest.mark.slow
 def test_a_new_estimator_extends_the_store(run):
     run(study(estimator=["least_squares"], trials=2))
     both = study(estimator=["least_squares", "mine.py:ridge"], options={"alpha": 0.5})
@@ -120,6 +121,7 @@ def test_a_regressor_may_be_an_instance_a_class_or_in_a_file(run):
     assert results.error[3, 0] == pytest.approx(by_hand)
 
 
+@pytest.mark.slow
 def test_a_regressor_is_seeded_and_takes_options(run):
     forest = study(estimator=RandomForestRegressor(), options={"n_estimators": [2, 3]}, trials=2)
     assert len(blsflow.replay(forest, 0, n_estimators=3).surrogate.estimators_) == 3
@@ -127,6 +129,7 @@ def test_a_regressor_is_seeded_and_takes_options(run):
     assert blsflow.replay(study(estimator=Ridge, options={"alpha": 7}), 0).surrogate.alpha == 7
 
 
+@pytest.mark.slow
 def test_learn_needs_no_degree_and_certifies_nothing(run):
     results = run(study(method=["sobol", "learn"], degree=None, estimator="learn", trials=1))
     assert results.m.isnull().all()

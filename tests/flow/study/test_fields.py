@@ -79,7 +79,12 @@ def test_an_estimator_fits_all_outputs_or_is_refused():
 
 
 @pytest.mark.parametrize(
-    "how", [{"method": "learn"}, {"method": "approximate"}, {"method": "lhs", "estimator": "learn"}]
+    "how",
+    [
+        {"method": "learn"},
+        pytest.param({"method": "approximate"}, marks=pytest.mark.slow),
+        pytest.param({"method": "lhs", "estimator": "learn"}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_learners_take_a_field(how):
     trial, record = recorded(study(["max_error"], field, budget=14, n_test=50, **how))

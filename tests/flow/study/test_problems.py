@@ -29,6 +29,7 @@ def own(body="return x[:, 0] ** 3"):
     return {"function": write_model(body), "inputs": LINE}
 
 
+@pytest.mark.slow
 def test_each_problem_gives_what_it_does_in_a_study_of_its_own(run):
     problems = {"peak": PEAK, "wave": WAVE, "cubic": own(), "bare": {"inputs": LINE}}
     results = run(study(problems))
@@ -48,6 +49,7 @@ def test_adding_a_problem_extends_the_store_and_one_may_be_left_out(run):
     assert_same_values(after, run(study({"peak": PEAK, "wave": WAVE}), "whole.zarr"))
 
 
+@pytest.mark.slow
 def test_a_changed_problem_is_refused_and_the_others_go_on(run):
     before = run(study({"cubic": own(), "wave": WAVE}))
     changed = {"cubic": own("return x[:, 0] ** 5"), "wave": WAVE}
@@ -59,6 +61,7 @@ def test_a_changed_problem_is_refused_and_the_others_go_on(run):
     xr.testing.assert_equal(after.isel(trial=slice(3)), before)
 
 
+@pytest.mark.slow
 def test_a_problem_that_never_worked_may_be_mended(run):
     with pytest.warns(UserWarning, match="12 trials failed"):
         run(study({"wave": WAVE, "mine": own("return x[:, 1]")}))
@@ -74,6 +77,7 @@ def test_a_problem_may_have_its_own_degree_and_no_test_points(run):
     assert results.points.notnull().sum(["trial", "point", "input"]).values.tolist() == [72, 108]
 
 
+@pytest.mark.slow
 def test_the_study_file_in_a_report_gives_the_same_store(run):
     Path("mine.py").write_text("def f(x, power, shift):\n    return x[:, 0] ** power + shift\n")
     problems = {"a b": {"function": "mine.py:f", "inputs": LINE, "noise": 0.1}, "wave": WAVE}
@@ -85,6 +89,7 @@ def test_the_study_file_in_a_report_gives_the_same_store(run):
     assert_same_values(run("again.toml", "again.zarr"), results)
 
 
+@pytest.mark.slow
 def test_a_large_study_ends_on_one_screen(bls):
     Path("s.toml").write_text(
         "trials = 1\n[problems.a]\nfunction = 'runge'\n[problems.b]\nfunction = 'franke'\n"

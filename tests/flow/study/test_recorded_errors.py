@@ -70,6 +70,7 @@ def test_the_error_of_any_fit_is_the_one_on_a_fine_grid(sweep):
 
 
 @pytest.mark.filterwarnings("ignore:(?!.*quadrature):blscore.BlsWarning")
+@pytest.mark.slow
 def test_what_learn_has_fitted_is_judged_by_its_predictions_and_not_its_expansion():
     """The learner fits this function's logarithm exactly, which no polynomial of its can match."""
     study = study_of(lambda x: np.exp(-200 * x[:, 0] ** 2), method="learn", budget=16)

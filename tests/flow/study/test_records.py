@@ -257,6 +257,7 @@ def test_a_lost_value_is_told_from_an_absent_one(phases_store, array):
     assert ((results.status == 0) == (results.budget == lost_budget)).all()
 
 
+@pytest.mark.slow
 def test_records_can_be_added_to_a_store_with_short_cells(phases, run):
     run(write_phases([]))
     extended = run(write_phases())
@@ -265,6 +266,7 @@ def test_records_can_be_added_to_a_store_with_short_cells(phases, run):
     assert "added" not in json.loads(extended.attrs["study"])
 
 
+@pytest.mark.slow
 def test_shards_with_short_cells_merge_and_combine(phases, bls):
     for shard in "1/2", "2/2":
         assert bls("run", write_phases(), "--shard", shard)[0] == 0

@@ -50,6 +50,7 @@ def test_a_run_of_zeros_has_the_exact_upper_end(of):
     assert rule.estimate(np.zeros(60), np.nan) == pytest.approx((0, 0, high))
 
 
+@pytest.mark.slow
 def test_skewed_replicates_with_zeros_are_covered_where_they_stop():
     rng = np.random.default_rng(0)
     runs = 1e-9 * rng.lognormal(0, 1, (150, 1500)) * (rng.random((150, 1500)) < 0.3)
@@ -87,9 +88,9 @@ def test_an_event_stops_at_the_first_look_that_is_precise(run, bls):
     ("of", "relative", "ending"),
     [
         ("log10_error", False, "- no error"),
-        ("positive_mean", False, "- no value"),
-        ("p_positive", True, "0 [0, 0.205] no fit"),
-        ("p_stable", True, "0 [0, 0.205] no fit"),
+        pytest.param("positive_mean", False, "- no value", marks=pytest.mark.slow),
+        pytest.param("p_positive", True, "0 [0, 0.205] no fit", marks=pytest.mark.slow),
+        pytest.param("p_stable", True, "0 [0, 0.205] no fit", marks=pytest.mark.slow),
     ],
 )
 def test_a_cell_with_too_few_points_stops_at_once(run, bls, of, relative, ending):

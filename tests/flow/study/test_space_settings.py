@@ -143,6 +143,7 @@ def dimensions(**sweep):
     return Study(function=total, inputs={"x": UNIT}, sweep=sweep, record=["points"], trials=2)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_n_inputs_extends_and_combines(run):
     whole = run(dimensions(n_inputs=[1, 2, 3]), "whole.zarr")
     assert whole.m.transpose("n_inputs", "degree").values.tolist() == [
@@ -163,6 +164,7 @@ def test_a_sweep_of_n_inputs_extends_and_combines(run):
         run(dimensions(n_inputs=2, anisotropy=[1, 2]), "2.zarr")
 
 
+@pytest.mark.slow
 def test_an_edited_index_function_is_not_mixed_in(run):
     def study(labels):
         sweep = {"degree": 2, "index_set": labels, **OWLS}

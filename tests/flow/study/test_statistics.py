@@ -53,6 +53,7 @@ def test_too_few_trials_leave_the_ends_open():
 
 
 @pytest.mark.parametrize(("law", "level"), [(stats.cauchy(), 0.5), (stats.expon(), 0.9)])
+@pytest.mark.slow
 def test_the_stopping_rule_keeps_its_coverage_in_simulation(law, level):
     rng, cap, runs = np.random.default_rng(0), 4000, 400
     rule = Precision("z", level, within=0.35, confidence=0.8)
@@ -129,6 +130,7 @@ def test_a_missed_precision_is_named_everywhere_until_it_is_met(of, within, run,
     assert f"{expected:.{3 + (within < 0.01)}f} [" in bls("summary", "steps.zarr")[1]
 
 
+@pytest.mark.slow
 def test_a_study_by_splitting_goes_past_the_full_search(run):
     rest = "n = 8\nsearch = 'splitting'\nn_resamples = [1e4, 1e18]"
     results = run(write_study(degree=3, method=["bls"], trials=4, rest=rest))
@@ -136,6 +138,7 @@ def test_a_study_by_splitting_goes_past_the_full_search(run):
     assert results.z.sel(n_resamples=10**18).max() < 0.05 * results.z.sel(n_resamples=10**4).min()
 
 
+@pytest.mark.slow
 def test_the_projected_stop_is_near_the_true_one():
     rule, cap = Precision("z", 0.5, 0.05, 0.95, "calibrated"), 20_000
     values = np.random.default_rng(0).normal(size=(30, cap))

@@ -125,6 +125,12 @@ def test_a_model_that_cannot_be_imported_is_bad_input(source):
         Study.from_file(write_study(function="model.py:f"))
 
 
-@pytest.mark.parametrize("name", shipped_studies())
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow) if name == "domains" else name
+        for name in shipped_studies()
+    ],
+)
 def test_shipped_studies_are_valid(name):
     assert Study.from_file(name).name == name.rpartition("/")[2]

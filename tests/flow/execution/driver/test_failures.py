@@ -36,13 +36,18 @@ def unlucky_trials(path):
     ("fault", "message"),
     [
         ("raise OSError('no licence')", "OSError: no licence (model.py, line 6)"),
-        ("raise SystemExit(4)", "SystemExit: 4"),
-        ("return x[:, 0] * np.nan", "the function returned nan at x = [0.9"),
-        ("return None", "must return"),
-        (
+        pytest.param("raise SystemExit(4)", "SystemExit: 4", marks=pytest.mark.slow),
+        pytest.param(
+            "return x[:, 0] * np.nan",
+            "the function returned nan at x = [0.9",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("return None", "must return", marks=pytest.mark.slow),
+        pytest.param(
             "import subprocess; subprocess.run('echo a >&2; echo no mesh >&2; exit 3', shell=True, "
             "check=True)",
             "status 3. (model.py, line 6); its stderr ends: a | no mesh",
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -84,6 +89,7 @@ def test_status_prints_a_replay_command_that_reproduces_the_failure(bls):
     assert "AssertionError: diverged" in err
 
 
+@pytest.mark.slow
 def test_only_the_trial_that_kills_its_worker_is_blamed(bls):
     settings = {"degree": 2, "method": "'owls'", "trials": 30}
     study = blsflow.Study.from_file(write_study(**settings))

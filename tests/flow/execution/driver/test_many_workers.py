@@ -23,6 +23,7 @@ def noisy(trial):
     return {"draw": trial.rng.normal()} | rare
 
 
+@pytest.mark.slow
 def test_trials_computed_ahead_of_the_last_look_leave_no_trace(run, monkeypatch):
     asked = {"of": "draw_mean", "within": 0.13, "rule": "calibrated"}
     sweep = {"degree": 1, "method": ["owls", "sls"]}
@@ -64,6 +65,7 @@ def test_a_cell_whose_every_trial_came_before_its_looks_still_stops(monkeypatch)
     assert (rest[-1], sorted(stored)) == (399, list(range(min(k for k in CLOSE_LOOKS if k >= 200))))
 
 
+@pytest.mark.slow
 def test_workers_go_on_while_a_write_hangs(run, monkeypatch):
     calls, real, is_first = Path("calls").resolve(), trial_queue.TrialQueue.write, threading.Lock()
     model = write_model(f"open({str(calls)!r}, 'a').write('x')\ntime.sleep(0.01)\nreturn x[:, 0]")

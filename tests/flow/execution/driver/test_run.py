@@ -20,6 +20,7 @@ from blsflow._study.study import checked_study
 UNIFORM = stats.uniform(-1, 2)
 
 
+@pytest.mark.slow
 def test_one_worker_two_workers_and_the_foreground_agree(run):
     study = Study.from_file(write_study(trials=30, rest="noise = 0.1"))
     two = run(study)
@@ -77,6 +78,7 @@ def test_a_runners_warning_outlives_an_error_in_the_same_step(run, monkeypatch):
     assert [str(warning.message) for warning in caught] == ["in some trials, the chains are stuck"]
 
 
+@pytest.mark.slow
 def test_plain_xarray_reads_the_store_without_a_warning(run):
     results = run(write_study())
     script = """if True:
@@ -227,6 +229,7 @@ def count_pieces(client):
 
 
 @pytest.mark.usefixtures("split_early")
+@pytest.mark.slow
 def test_a_split_design_is_the_cores_design(client):
     space, _ = blscore.PolynomialSpace(UNIFORM, 5), count_pieces(client)
     options = {"n": 10, "n_resamples": 30_000, "delta": 0.29}  # about the median of a round
@@ -243,6 +246,7 @@ def test_a_split_design_is_the_cores_design(client):
         blsflow.build_design(space, "c-bls", **options | {"delta": 0.01}, client=client)
 
 
+@pytest.mark.slow
 def test_split_trials_store_what_whole_ones_do(run, client, request):
     study = write_study(method=["bls", "s-bls"], trials=3, rest="n = 12\nn_resamples = [1, 3e4]")
     _, whole = count_pieces(client), run(study)
