@@ -41,17 +41,6 @@ plugins:
 nav:
   - index.md
   - getting-started.md
-  - Learn from a simulator:
-      - own-models.md
-      - tutorials/simulator.md
-      - templates.md
-      - run-files.md
-      - results.md
-      - result-tables.md
-      - learning.md
-      - inputs.md
-      - domains.md
-  - Fit a table, and use a model: [tables.md, findings.md, probabilities.md, what-if.md]
   - Study methods:
       - tutorials/analyse-a-sweep.md
       - tutorials/compare.md
@@ -59,6 +48,7 @@ nav:
       - tutorials/phase-diagram.md
       - method.md
       - study-files.md
+      - test-functions.md
       - records.md
       - true-errors.md
       - comparing.md
@@ -66,8 +56,20 @@ nav:
       - statistics.md
       - instability.md
       - reports.md
+  - Learn from a simulator:
+      - own-models.md
+      - tutorials/simulator.md
+      - resuming.md
+      - templates.md
+      - run-files.md
+      - results.md
+      - result-tables.md
+      - learning.md
+      - inputs.md
+      - domains.md
+  - Fit a table, and use a surrogate: [tables.md, findings.md, probabilities.md, what-if.md]
   - Use a cluster: [clusters.md, shards.md]
-  - Evidence: [paper.md, rivals.md, performance.md, limits.md]
+  - Evidence: [paper.md, rivals.md, accuracy.md, performance.md, limits.md]
   - Reference:
       - api.md
       - reference/spaces-and-designs.md

@@ -1,4 +1,4 @@
-"""How runs scale: many light trials, one heavy trial, and a merge's memory and time.
+"""How studies scale: many light trials, one heavy trial, and a merge's memory and time.
 
 Run it on an idle machine: python benchmarks/scaling.py [million] [light] [heavy] [merge] [points]
 """
@@ -70,8 +70,9 @@ def peak_megabytes(process: psutil.Process) -> float:
 def million(folder: Path) -> None:
     for what, function in ("Z alone", ""), ("with a fit and an error", 'function = "runge"'):
         fields = {"trials": 10**6, "function": function, "sweep": 'method = "owls"'}
-        seconds, driver, _, files = command_line(folder, **fields)
-        print(f"10^6 trials, {what}: {seconds:.1f} s, driver {driver:.0f} MB, {files} files")
+        repeats = [command_line(folder, **fields) for _ in range(3)]
+        seconds, driver, _, files = np.median(repeats, axis=0)
+        print(f"10^6 trials, {what}: {seconds:.1f} s, driver {driver:.0f} MB, {files:.0f} files")
 
 
 def compare(name: str, bare_seconds: float, folder: Path, **fields) -> None:

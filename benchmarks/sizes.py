@@ -35,11 +35,22 @@ def example_4(x):
     return 1 / (1 - x.mean(axis=1) / 4)
 
 
+def timed_designs(space, n_seeds):
+    """Return a design for each seed, and the median of their times in seconds."""
+    designs = []
+    seconds = []
+    for seed in range(n_seeds):
+        begun = time.perf_counter()
+        designs.append(bls.build_design(space, rng=seed))
+        seconds.append(time.perf_counter() - begun)
+    return designs, np.median(seconds)
+
+
 def table():
     for d, degree, target in ROWS:
-        space, begun = cross(d, degree), time.perf_counter()
-        designs = [bls.build_design(space, rng=seed) for seed in range(10)]
-        seconds, sizes = (time.perf_counter() - begun) / 10, [len(each.points) for each in designs]
+        space = cross(d, degree)
+        designs, seconds = timed_designs(space, n_seeds=10)
+        sizes = [len(each.points) for each in designs]
         assert all(each.stable for each in designs)
         line = f"d = {d}, m = {space.dim}: n = {np.median(sizes):g} (target {target}), "
         line += f"from {min(sizes)} to {max(sizes)}, {seconds:.2g} s"
@@ -96,11 +107,16 @@ def reuse():
 
 
 def large():
-    for d, degree in (4, 8), (4, 10):
-        space, begun = bls.PolynomialSpace([UNIFORM] * d, degree), time.perf_counter()
-        design = bls.build_design(space, rng=0)
+    """Spaces of uniform inputs with a total degree, three seeds each."""
+    for d, degree in (20, 2), (3, 10), (8, 4):
+        space = bls.PolynomialSpace([UNIFORM] * d, degree)
+        designs, seconds = timed_designs(space, n_seeds=3)
+        size = np.median([len(each.points) for each in designs])
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(f"{design}: {time.perf_counter() - begun:.0f} s, peak {peak:.2f} GB")
+        print(
+            f"d = {d}, degree {degree}, m = {space.dim}: n = {size:g}, {seconds:.0f} s, "
+            f"peak so far {peak:.2f} GB"
+        )
 
 
 if __name__ == "__main__":

@@ -120,6 +120,14 @@ def startup():
         "import blscore as b, scipy.stats as s; space = b.PolynomialSpace([s.norm()] * 2, 5); "
         "[b.build_design(space, method, effort=20) for method in ('s-bls', 'x-bls')]"
     )
+    first, second, helping = np.median([cold_start(script) for _ in range(3)], axis=0)
+    print(
+        f"first use {first:.1f} s (at most 20), second {second:.1f} s, bls --help {helping:.2f} s"
+    )
+
+
+def cold_start(script):
+    """Time a script with an empty cache, then the same script again, and then `bls --help`."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
 
@@ -128,10 +136,8 @@ def startup():
             return lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
 
         calls = python("-c", script), python("-c", script), python("-m", "blsflow", "--help")
-        first, second, helping = race(*calls, repeats=1)[0][:, 0]
-    print(
-        f"first run {first:.1f} s (at most 20), second {second:.1f} s, bls --help {helping:.2f} s"
-    )
+        seconds, _ = race(*calls, repeats=1)
+    return seconds[:, 0]
 
 
 if __name__ == "__main__":

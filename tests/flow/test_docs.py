@@ -40,7 +40,8 @@ def test_the_examples_run(name, bls, client, monkeypatch):
             with client.as_current():
                 exec(text, namespace)
         elif language == "console":
-            for program, *arguments in (shlex.split(line[2:]) for line in text.splitlines()):
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line[2:], comments=True)
                 if program == "python":
                     subprocess.run([sys.executable, *arguments], check=True)
                 else:
