@@ -1,17 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/python -m pytest -n 4 --dist loadgroup
+PYTEST := $(BIN)/python -m pytest -n 4
 
 .PHONY: demo test test-all lint docs bench
 
 demo: .venv/product
 	$(BIN)/bls run quickstart
 
+# Each file stays in one process, so that its fixtures are made once.
 test: .venv/tools
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 test-all: test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist loadgroup -m slow
 
 lint: .venv/tools
 	$(BIN)/ruff check .
