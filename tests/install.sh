@@ -20,9 +20,12 @@ newest_python() {
 
 run_tests() {
     rm -r source/blscore source/workflows
-    (cd source && pytest -q -n 2 -m "not slow" tests/core/inputs/test_spellings.py \
-        tests/flow/problem/test_{code,fingerprint,frozen_names,live_code}.py tests/flow/{runner,test_formats.py} \
+    (cd source && pytest -q -n 2 tests/core/inputs/test_spellings.py tests/flow/test_formats.py \
+        tests/flow/problem/test_{code,fingerprint,frozen_names,live_code}.py \
         tests/flow/store/test_damage.py -k "not test_damage or guard or synchronous")
+    # Of the runner's slow tests, these are the ones about Dask's workers and Python's processes.
+    (cd source && pytest -q -n 2 tests/flow/runner \
+        -k "not slow or cold_threaded or plain_dask or share_no_folder or fork_server or holds_the_gil")
 }
 
 [ "${1:-}" != newest ] || PYTHON=${PYTHON:-$(newest_python)}

@@ -126,7 +126,7 @@ def test_an_old_store_of_learn_extends_and_every_reader_names_its_mixed_cells(ru
     Path("new.toml").write_text(text.replace("[6, 9]", "[6, 9, 7]"))
     run("new.toml", "old.zarr")
     Path("new.toml").write_text(text.replace("[6, 9]", "[9, 7]"))
-    words = "in these cells: budget=9 method=learn. To"
+    words = "in these cells: budget=9 method=learn. The revisions"
     with pytest.warns(blscore.BlsWarning, match=words):
         extended = run("new.toml", "old.zarr", trials=3)
     xr.testing.assert_equal(extended.sel(budget=[6, 9], trial=[0, 1]), old)

@@ -104,7 +104,7 @@ def test_what_cannot_be_saved_says_why(tmp_path):
     histogram = stats.rv_histogram(([1, 2], [0, 1, 2]))
     for space, words in (
         (bls.FunctionSpace(UNIFORM, np.sin), "holds no code"),
-        (bls.PolynomialSpace(histogram, 1), "x1 has none"),
+        (bls.PolynomialSpace(histogram, 1), "x1 has no such name"),
     ):
         with pytest.raises(ValueError, match=words):
             member(space).save(tmp_path / "model.npz")
