@@ -57,3 +57,19 @@ def test_a_bad_cluster_file_is_named(bls, old, new, words):
     assert status == 2
     assert err.startswith("bls: cluster.toml: ")
     assert words in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "followed"),
+    [
+        (["quickstart"], "quickstart.zarr"),
+        (["quickstart", "-o", "my store.zarr"], "'my store.zarr'"),
+        (["large-m"], "large-m-results"),
+    ],
+)
+def test_a_submission_names_the_store_to_follow(bls, program, arguments, followed):
+    program("sbatch", "echo Submitted batch job 7")
+    Path("slurm.toml").write_text('scheduler = "slurm"\ncores = 1\nmemory = "1GB"\n')
+    status, _, err = bls("submit", *arguments, "--cluster", "slurm.toml")
+    assert status == 0
+    assert err.endswith(f"bls status {followed}\n")

@@ -14,6 +14,7 @@ from scipy import stats
 import blscore
 import blsflow
 from blsflow import plot
+from blsflow._report.style import label_categories
 
 UNIT = {"low": -1, "high": 1}
 DEGREES = {2: 1, 8: 7, 4: 3}  # by m
@@ -348,3 +349,13 @@ def test_a_report_has_no_empty_panel_for_cells_without_an_error(results):
     captions = captions_of(blsflow.report(results.sel(degree=[1, 3])).read_text("utf-8"))
     of_errors = [text for text in captions if text.startswith("Error against m")]
     assert [text.rpartition(" = ")[2] for text in of_errors] == IN_ORDER[1:]
+
+
+def test_many_short_names_on_an_axis_are_slanted():
+    ax = Figure().subplots()
+    label_categories(ax.xaxis, ["m/2", "m", "2m"])
+    assert ax.get_xticklabels()[0].get_rotation() == 0
+    label_categories(
+        ax.xaxis, ["m/2", "m", "1.5m", *(f"{k}m" for k in (2, 3, 4, 6, 8, 12, 16, 24))]
+    )
+    assert ax.get_xticklabels()[0].get_rotation() > 0

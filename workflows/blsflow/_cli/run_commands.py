@@ -154,7 +154,10 @@ def _submit_study(arguments: Namespace) -> None:
         return
     output = [f"--output={arguments.output}"] if arguments.output else []
     command = ["run", f"--cluster={arguments.cluster}", *output, *flags, "--", arguments.study]
-    _queue_driver(file, command, "STORE", dry_run=arguments.dry_run)
+    stores = [str(location) for _, location, _ in studies]
+    # The stores of a group of studies are in one folder.
+    followed = stores[0] if len(stores) == 1 else stores[0].rpartition("/")[0]
+    _queue_driver(file, command, shlex.quote(followed), dry_run=arguments.dry_run)
 
 
 def _queue_driver(file: ClusterFile, command: list[str], output: str, *, dry_run: bool) -> None:

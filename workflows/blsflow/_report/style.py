@@ -65,6 +65,7 @@ _AXIS_LABELS = {
     "quadrature_error": "RMS error by quadrature",
     "best_error": "least RMS error in the space",
 }
+_CHARACTERS_ALONG_AXIS = 30  # that fit under a report's panel, with gaps between the names
 _WIDE_DECADES = 2.2  # a logarithmic axis that spans more has ticks only at powers of ten
 _NARROW_DECADES = 0.9  # one that spans less has evenly spaced ticks
 
@@ -158,7 +159,9 @@ def literal(text: str) -> str:
 
 def label_categories(axis: Axis, labels: list[str]) -> None:
     """Name the positions 0, 1, 2... of an axis, at a slant if the names would run together."""
-    is_crowded = isinstance(axis, XAxis) and sum(map(len, labels)) > 30
+    # The positions are evenly spaced, so each must have room for the longest name.
+    width = len(labels) * max(map(len, labels), default=0)
+    is_crowded = isinstance(axis, XAxis) and width > _CHARACTERS_ALONG_AXIS
     slant: Keywords = {"rotation": 30, "ha": "right"} if is_crowded else {}
     axis.set_ticks(range(len(labels)), labels, **slant)
 

@@ -121,19 +121,20 @@ def _introduction(model: FittedModel) -> list[str]:
         n_runs = len(accuracy.run_digests)
     n_failed = 0 if accuracy.failures is None else int(accuracy.failures[:, -1].sum())
     failed = f" and {counted(n_failed, 'failed one')}" if n_failed else ""
-    origin = f" from {counted(n_runs, 'run')}{failed}," if n_runs else ""
+    origin = f" from {counted(n_runs, 'run')}{failed}" if n_runs else ""
     inputs = f"{space.n_inputs} inputs"
     if space.n_inputs <= _MAX_NAMED_INPUTS:
         inputs = ", ".join(space.input_names)
-    kind = f"fitted with Z = {model.z:.3g}"
+    basis = counted(space.dim, "basis function")
+    kind = f"It is a least-squares fit in {basis}, and its points have Z = {model.z:.3g}."
     if model.diagnostics.is_learned:
-        kind = "learned, with no certificate"
+        kind = "It was learned, so its error is an estimate with no certificate."
     bands = (
         f"Bars and bands on predictions are ±{NORMAL_95} standard deviations, including any noise."
         if accuracy.deviations
         else "The surrogate has no standard deviations of predictions. To get them, fit it again."
     )
-    return [f"A surrogate{origin} in {counted(space.dim, 'function')} of {inputs}, {kind}.", bands]
+    return [f"This surrogate{origin} is a function of {inputs}. {kind}", bands]
 
 
 def _describe_domain(inputs: JointDistribution) -> list[str]:
