@@ -1,6 +1,6 @@
-"""The search by splitting against the full one: how near their laws are, and how fast it is.
+"""The search by splitting against the full one: how far their results differ, and how fast it is.
 
-python benchmarks/splitting.py [speed] [laws]    (speed needs an idle machine)
+python benchmarks/splitting.py [speed] [gap]    (speed needs an idle machine)
 """
 
 import multiprocessing
@@ -43,7 +43,7 @@ def trials(name, count, search):
     return [each.z for each in designs], errors, len(heard)
 
 
-def laws():
+def gap():
     cases = [(name, count) for name in SPACES for count in (10**4, 10**6)]
     runs = [(*case, search) for case in cases for search in ("exhaustive", "splitting")]
     with multiprocessing.Pool(2) as pool:
@@ -78,6 +78,6 @@ def speed():
 if __name__ == "__main__":
     threadpool_limits(1)
     seconds(10**4, "splitting", 1), seconds(10**4, "exhaustive", 1)
-    parts = {part.__name__: part for part in (speed, laws)}
+    parts = {part.__name__: part for part in (speed, gap)}
     for name in sys.argv[1:] or parts:
         parts[name]()
