@@ -58,7 +58,7 @@ with WriterLock(Location("runs")) as writer:
         with RunFolderLock(path) as first:
             first.acquire()
             first.begin("stamp", Path("run-0001"))
-            assert "goes on as process" in second.awaited()
+            assert "still running as process" in second.awaited()
         second.acquire()
         assert second.previous.stamp == "stamp"
 """
