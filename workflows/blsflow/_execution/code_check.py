@@ -103,7 +103,7 @@ def check_code(
 
 
 def say_if_check_is_due(study: CheckedStudy, location: Location, *, overwrite: bool) -> None:
-    """For --dry-run, say that a real launch would check some code first."""
+    """Print each check of edited code that a launch would make first, for --dry-run."""
     for check in plan_growth(location, StoreContents.of(study), overwrite=overwrite).checks:
         say(printable(f"bls would first compute stored trials again, since {check.reason}."))
 
