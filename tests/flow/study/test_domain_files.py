@@ -48,6 +48,16 @@ def test_a_cloud_is_the_same_however_it_was_saved(text, first_line):
     assert spaces.cloud.digest == study._checked.describe()["points"]["digest"]
 
 
+@pytest.mark.parametrize(
+    "title",
+    ["Mesh", "Points of the wing mesh", "Export of run 12", "Wing mesh, left side\nBy hand"],
+)
+def test_a_cloud_separated_by_spaces_may_have_a_title_of_many_words(title):
+    spaces, messages = read_cloud(f"{title}\nx y z\n0.5  1.25 3\n1.5 -2    1\n2.25 0.75 2\n")
+    assert (spaces.names, messages) == (["x", "y", "z"], [])
+    assert spaces.cloud.points.points.tolist() == [[0.5, 1.25, 3], [1.5, -2, 1], [2.25, 0.75, 2]]
+
+
 def test_a_workbook_may_have_a_title():
     book = openpyxl.Workbook()
     for row in ["Catalogue"], ["x", "y"], [0.5, 1.25], [1.5, -2]:

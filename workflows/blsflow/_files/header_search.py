@@ -4,9 +4,9 @@ The header is the first line that names every column of the rows below it. A tit
 cells than that, and a row of data has numbers.
 """
 
-import contextlib
 import csv
 import re
+import statistics
 import warnings
 import zipfile
 from collections import Counter
@@ -49,10 +49,28 @@ def _first_rows(path: Path) -> Iterator[Rows]:
     plain = [line for k, line in enumerate(lines) if not is_marked[k]]
     unmarked = [_COMMENT_MARK.sub("", line) for k, line in enumerate(lines) if not is_marked[k + 1]]
     for candidate in plain, unmarked:
-        for delimiter in _DELIMITERS:
-            texts = [line.strip() if delimiter == " " else line for line in candidate]
-            with contextlib.suppress(csv.Error):
-                yield list(csv.reader(texts, delimiter=delimiter, skipinitialspace=True))
+        # A delimiter that leaves most lines whole comes last, as it may only be a title's comma.
+        yield from sorted(_splits(candidate), key=lambda rows: _usual_length(rows) == 1)
+
+
+def _splits(lines: list[str]) -> Iterator[Rows]:
+    """Yield the lines as each delimiter splits them."""
+    for delimiter in _DELIMITERS:
+        texts = [line.strip() if delimiter == " " else line for line in lines]
+        try:
+            rows = list(csv.reader(texts, delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            continue
+        if delimiter == " ":  # each word of a title is then a cell, so try without titles first
+            length = _usual_length(rows)
+            yield [row for row in rows if len(row) == length]
+        yield rows
+
+
+def _usual_length(rows: Rows) -> int:
+    """Return the commonest number of cells in a row. A tie goes to the lowest row."""
+    lengths = [len(row) for row in reversed(rows) if row]
+    return statistics.mode(lengths) if lengths else 0
 
 
 def _first_rows_of_worksheets(path: Path) -> list[Rows]:
