@@ -363,9 +363,14 @@ def order_columns(
                 if column_labels:
                     ordered[k] = label_positions(name, names[k], column_labels, ordered[k])
             return _stack_columns(ordered)
-        if isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 2) == 1:
+        if _must_match_by_name(value):
             raise ValueError(f"{name} must have the keys {list(names)}, got {list(columns)}")
     return _with_positions(value, names, labels, name) if any(labels) else value
+
+
+def _must_match_by_name(value: Any) -> bool:
+    """Say whether named columns are a dict or records, which are never taken by position."""
+    return isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 2) == 1
 
 
 def _stack_columns(columns: list[Any]) -> Any:
@@ -403,7 +408,10 @@ def matching_keys(names: Sequence[str], keys: list[Any]) -> list[Any] | None:
 
 def column_diagnostics(names: Sequence[str], value: Any, name: str) -> list[Diagnostic]:
     """Report columns that are taken by position, because only some of them match the `names`."""
-    columns = named_columns(value) or dict(named_entries(value) or ())
+    columns = named_columns(value)
+    if columns and _must_match_by_name(value):  # `order_columns` refuses those that do not match
+        return []
+    columns = columns or dict(named_entries(value) or ())
     if len(columns) != len(names):
         return []
     keys = list(columns)

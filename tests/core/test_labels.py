@@ -53,6 +53,20 @@ def test_names_that_match_in_part_warn_and_go_by_position():
     np.testing.assert_array_equal(unnamed(pd.DataFrame({"x0": [1], "x1": [2]})), unnamed([[1, 2]]))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "points",
+    [
+        {"alpha": [0.1], "b": [0.9]},
+        [{"alpha": 0.1, "b": 0.9}],
+        np.array([(0.1, 0.9)], dtype=[("alpha", float), ("b", float)]),
+    ],
+)
+def test_records_with_a_wrong_key_are_refused_with_no_word_of_positions(points):
+    with pytest.raises(ValueError, match=r"must have the keys \['a', 'b'\]"):
+        SURROGATE(points)
+
+
 def test_a_correlation_is_read_by_its_names():
     order = ["c", "a", "b"]
     matrix = pd.DataFrame([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], index=order, columns=order)
