@@ -172,6 +172,19 @@ def test_an_unweighted_method_says_how_to_add_to_its_runs(runs, bls):
     assert bls("design", "plain.toml", "--have", "runs.csv", "-o", "-")[0] == 0
 
 
+@pytest.mark.parametrize("method", ["sls", "lhs", "sobol"])
+@pytest.mark.parametrize("n_runs", [5, 12])  # too few for a fit, and too few for a stable one
+def test_the_advice_for_more_unweighted_runs_can_be_followed(bls, method, n_runs):
+    Path("p.toml").write_text(f'{PROBLEM}[design]\nmethod = "{method}"')
+    bls("design", "p.toml")
+    first = pd.read_csv("points.csv")[:n_runs]
+    first.assign(y=np.sin(first.weight)).to_csv("runs.csv", index=False)
+    err = bls("fit", "p.toml", "runs.csv")[2]
+    advice = err.rpartition("bls design ")[2].splitlines()[0]
+    assert bls("design", *advice.split())[0] == 0
+    assert not set(pd.read_csv("more.csv").weight) & set(first.weight)
+
+
 def test_a_volume_design_needs_no_column_and_can_be_made_stable(bls):
     Path("p.toml").write_text(f'{PROBLEM}[design]\nmethod = "volume"')
     bls("design", "p.toml", "--budget", "11")

@@ -159,7 +159,7 @@ def fit(arguments: Namespace) -> int:
     if len(columns) > _MAX_QUOTED_COLUMNS:  # the commands that are suggested would fill the screen
         columns = [*columns[:2], "...", columns[-1]]
     get_more = shlex.join(["bls", "design", file, "--have", *tables, *columns, "-o", "more.csv"])
-    if runs.is_weighted and not problem.is_learned:  # no point can be added, but another design can
+    if not problem.is_learned and (runs.is_weighted or _needs_second_design(problem)):
         seed = str(problem.seed + len(runs.points))
         get_more = shlex.join(["bls", "design", file, "--seed", seed, "-o", "more.csv"])
     runs = _with_enough_rows(runs, problem, get_more, are_named=bool(arguments.outputs))
@@ -304,6 +304,12 @@ def _warn_if_unsaveable(problem: ProblemFile) -> None:
         warn(f"bls fit can print the findings, but cannot save the surrogate: {reason}")
 
 
+def _needs_second_design(problem: ProblemFile) -> bool:
+    """Say whether --have cannot add to the method's runs, as their weights are not the optimal."""
+    method = problem.design_method
+    return method.has_own_weights or method.fit_weights != "auto"
+
+
 def _advise_more_runs(
     problem: ProblemFile, surrogate: blscore.Surrogate, get_more: str, failed_values: list[float]
 ) -> None:
@@ -312,7 +318,7 @@ def _advise_more_runs(
         say(f"For the next batch: {get_more}")
     elif model_of(surrogate).accuracy.extrapolated:  # no design can be stable for such a result
         return
-    elif surrogate.z > problem.settings.delta and problem.design_method.has_own_weights:
+    elif surrogate.z > problem.settings.delta and _needs_second_design(problem):
         say(f"For a second design, to fit together with these runs: {get_more}")
     elif surrogate.z > problem.settings.delta:
         say(f"The fit is not stable. To get the points that make it stable: {get_more}")
